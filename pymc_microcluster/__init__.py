@@ -1,0 +1,1 @@
+"""Bayesian clustering for PyMC when cluster sizes matter."""

@@ -1,0 +1,30 @@
+"""The two ways in which this package compiles a function with Numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reference counts are atomic, and updating one for each array of a state on each call costs
+# more than the arithmetic of a hot loop. Code that allocates nothing can do without them.
+NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, release the GIL, and keep the machine code on disk."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+        return numba.njit(**options)(function)
+
+
+def hot(function: Function) -> Function:
+    """Compile into the kernels that call it; it may neither allocate nor return an array.
+
+    From Python it stays a plain function.
+    """
+    return register_jitable(**NO_ALLOCATION)(function)

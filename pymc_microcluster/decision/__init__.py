@@ -1,0 +1,1 @@
+"""Losses between partitions, and the search for the Bayes action."""

@@ -1,0 +1,1 @@
+"""Label-invariant summaries of draws, and plots."""

@@ -1,0 +1,1 @@
+"""Collapsed observation models: each a PyMC distribution beside its compiled scorer."""

@@ -1,0 +1,1 @@
+"""PyMC distributions over label vectors, and fitting them."""

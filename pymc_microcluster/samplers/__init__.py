@@ -1,0 +1,1 @@
+"""Numba algorithms: arrays in, arrays out."""

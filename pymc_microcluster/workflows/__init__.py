@@ -1,0 +1,1 @@
+"""Ready models and the one-call functions that run them."""
