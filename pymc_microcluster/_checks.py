@@ -1,0 +1,49 @@
+"""Checks of the arguments that many public functions share."""
+
+import os
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+RandomSeed = int | np.random.Generator | None
+
+
+def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """Return ``value`` as an int, if it is a whole number of at least ``minimum``."""
+    number = np.asarray(value) if np.isscalar(value) or isinstance(value, np.ndarray) else None
+    if number is None or number.ndim or number.dtype.kind not in "iuf" or not _whole(number):
+        raise ValueError(f"{name} must be a whole number, but it is {value!r}.")
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but it is {value}.")
+    return int(number)
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> str:
+    """Return ``value``, if it is one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {list(options)}, but it is {value!r}.")
+    return value
+
+
+def check_cores(cores: Any) -> int:
+    """Return the number of cores to use; None means all that this process may use."""
+    if cores is not None:
+        return check_count("cores", cores)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def as_floats(name: str, value: Any) -> np.ndarray:
+    """Return ``value`` as a float64 array that a kernel can take, copied only where needed."""
+    try:
+        if np.iscomplexobj(value) or np.ma.is_masked(value):
+            raise ValueError("it has complex or masked entries")
+        return np.require(value, np.float64, ["C", "W", "E"])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def _whole(number: np.ndarray) -> bool:
+    return bool(np.isfinite(number) and number == np.floor(number))

@@ -1,0 +1,54 @@
+"""Parts of a model's graph as functions of PyMC's point."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+Point = dict[str, np.ndarray]
+
+
+class PointFunction:
+    """Evaluates graphs at a point, and again only when one of their inputs has changed.
+
+    While nothing has changed it returns the very same list, so callers can test for news with
+    ``is``. They must not write into the arrays. Changes to ``pm.Data`` are noticed after
+    :meth:`forget`.
+    """
+
+    def __init__(
+        self, model: pm.Model, outputs: Sequence[Any], compile_kwargs: dict[str, Any]
+    ) -> None:
+        outputs = model.replace_rvs_by_values([pt.as_tensor_variable(x) for x in outputs])
+        used = set(ancestors(outputs))
+        inputs = [variable for variable in model.value_vars if variable in used]
+        self.names: list[str] = [variable.name for variable in inputs]
+        self._dtypes = [variable.dtype for variable in inputs]
+        self._constants = [x.data if isinstance(x, Constant) else None for x in outputs]
+        self._function = None
+        if computed := [x for x in outputs if not isinstance(x, Constant)]:
+            # A graph of constants runs once, which is not worth a compiler's time.
+            options = compile_kwargs if inputs else {"mode": "FAST_COMPILE"}
+            with model:  # PyMC reads the model's check_bounds from the context.
+                self._function = pm.compile(inputs, computed, on_unused_input="ignore", **options)
+            self._function.trust_input = True
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the remembered result."""
+        self._inputs: list[np.ndarray] = []
+        self._results: list[np.ndarray] | None = None
+
+    def __call__(self, point: Point) -> list[np.ndarray]:
+        values = [point[name] for name in self.names]
+        if self._results is None or not all(map(np.array_equal, values, self._inputs)):
+            inputs = list(map(np.array, values, self._dtypes))
+            computed = iter(self._function(*inputs) if self._function else ())
+            results = [next(computed) if x is None else x for x in self._constants]
+            self._inputs = inputs
+            self._results = [np.require(x, requirements=["C", "W"]) for x in results]
+        return self._results

@@ -1,0 +1,119 @@
+"""The result that every workflow returns."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["ClusteringResult", "ConvergenceWarning"]
+
+
+class ConvergenceWarning(UserWarning):
+    """A workflow's chains disagree, or mix too slowly to be relied on."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ClusteringResult:
+    """One answer, how sure it is, and the posterior behind it.
+
+    Attributes
+    ----------
+    labels : pandas.Series
+        The Bayes action: each item's cluster, on the caller's index.
+    confidence : pandas.Series
+        How firmly the posterior puts each item with its cluster, from 0 to 1.
+    expected_loss : float
+        The posterior expected loss of ``labels``.
+    convergence : ConvergenceReport
+        What :func:`check_convergence` found.
+    idata : InferenceData or DataTree
+        What ``pm.sample`` returned; the labels are its variable ``z``.
+    model : pymc.Model
+        The model that was sampled.
+    """
+
+    labels: pd.Series
+    confidence: pd.Series
+    expected_loss: float
+    convergence: Any
+    idata: Any
+    model: pm.Model
+
+    def summary(self) -> pd.DataFrame:
+        """Return one row for each cluster, with its size and its members' mean confidence."""
+        clusters = pd.Index(self.labels.array, name=self.labels.name)
+        members = pd.Series(self.confidence.to_numpy()).groupby(clusters, observed=False)
+        return pd.DataFrame({"size": members.size(), "confidence": members.mean()})
+
+    def plot(self, *, axes: Any = None) -> np.ndarray:
+        """Draw the clusters beside a histogram of confidence.
+
+        Parameters
+        ----------
+        axes : pair of matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The two axes.
+        """
+        if axes is None:
+            import matplotlib.pyplot as plt
+
+            _, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+        axes = np.ravel(axes)
+        if len(axes) != 2:
+            raise ValueError(f"axes must be two Matplotlib axes, but there are {len(axes)}.")
+        self._plot_clusters(axes[0])
+        self._plot_confidence(axes[1])
+        return axes
+
+    def _plot_clusters(self, ax: "Axes") -> None:
+        from pymc_microcluster.diagnostics._plots import plot_sizes
+
+        plot_sizes(pd.factorize(self.labels, sort=True)[0], ax=ax)
+
+    def _plot_confidence(self, ax: "Axes") -> None:
+        counts, _, _ = ax.hist(self.confidence.to_numpy(), bins=20, range=(0, 1), rwidth=0.9)
+        # The few close calls are what the reader looks for.
+        if np.max(counts) > 200:
+            ax.set_yscale("log")
+            ax.set_ylim(bottom=0.7)
+        ax.set(xlabel="confidence", ylabel="items", xlim=(0, 1), title="How sure each placement is")
+
+    def __repr__(self) -> str:
+        sizes = self.labels.value_counts()
+        sizes = sizes[sizes > 0]
+        span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.nunique() > 1 else "")
+        verdict = "converged" if self.convergence.converged else "not converged, see .convergence"
+        return (
+            f"<{type(self).__name__}: {len(self.labels):,} items in {len(sizes):,} clusters "
+            f"of {span}; mean confidence {self.confidence.mean():.2f}; {verdict}>"
+        )
+
+
+def result_fields(
+    action: Any, convergence: Any, idata: Any, model: pm.Model, index: pd.Index, name: str
+) -> dict[str, Any]:
+    """Return the arguments of :class:`ClusteringResult`, with a warning for unconverged chains.
+
+    A workflow calls this itself, so that the warning points at the user's line.
+    """
+    if not convergence.converged:
+        message = " ".join([*convergence.problems, "The result's .convergence has the details."])
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return {
+        "labels": pd.Series(action.labels, index=index, name=name),
+        "confidence": pd.Series(action.confidence, index=index, name="confidence"),
+        "expected_loss": action.expected_loss,
+        "convergence": convergence,
+        "idata": idata,
+        "model": model,
+    }
