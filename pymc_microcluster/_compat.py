@@ -1,6 +1,10 @@
 """Every difference between PyMC 5 and 6, and between ArviZ 0.x and 1.x."""
 
+from typing import Any
+
 import numpy as np
+from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type_other import NoneTypeT, SliceType
 
 
 class ChainHooks:
@@ -16,3 +20,17 @@ class ChainHooks:
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """Begin a chain under PyMC 6."""
         self._begin_chain(np.random.default_rng(rng))
+
+
+def index_tuple(node: Any) -> list[Any]:
+    """Return the index of an indexing node: variables, slices of variables, and None."""
+    if hasattr(node.op, "idx_list"):
+        return list(indices_from_subtensor(node.inputs[1:], node.op.idx_list))
+    # PyTensor 2 passes the slices and new axes of advanced indexing as variables.
+    return [_plain_index(entry) for entry in node.inputs[1:]]
+
+
+def _plain_index(entry: Any) -> Any:
+    if isinstance(entry.type, SliceType):
+        return slice(*map(_plain_index, entry.owner.inputs)) if entry.owner else entry.data
+    return None if isinstance(entry.type, NoneTypeT) else entry

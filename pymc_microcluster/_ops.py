@@ -8,10 +8,12 @@ every backend runs the same code.
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
@@ -45,6 +47,12 @@ def call_with_gradient(
     params = [pt.as_tensor_variable(param).astype("float64") for param in params]
     outputs = (pt.dscalar, *(param.type for param in params))
     return NumpyOp(function, outputs, tuple(static.items()), len(params))(*params, *data)[0]
+
+
+def random_variable(op: RandomVariable, params: Sequence[Any], **kwargs: Any) -> Any:
+    """Do what ``Distribution.dist`` does, for an Op that is built for this one call."""
+    family = SimpleNamespace(rv_op=op, rv_type=type(op))
+    return pm.Distribution.dist.__func__(family, list(params), **kwargs)
 
 
 class _CallsBack:

@@ -1,6 +1,13 @@
 """What every prior over a label vector tells the step methods."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims, convert_shape
+
+from pymc_microcluster._ops import random_variable
 
 
 class LabelTables(NamedTuple):
@@ -38,3 +45,28 @@ class LabelPrior:
     def tables(self, node: Any) -> LabelTables:
         """Return the prior's weights as a graph over the inputs of this Op's ``node``."""
         raise NotImplementedError
+
+
+def label_rv(op: Any, params: Sequence[Any], *, shape: Any = None, **kwargs: Any) -> Any:
+    """Apply a prior's Op, if its ``dtype`` holds the labels and ``shape`` agrees with ``n``."""
+    if np.dtype(op.dtype).kind != "i" or np.iinfo(op.dtype).max < op.n_labels - 1:
+        raise ValueError(
+            f"dtype {op.dtype} cannot hold the labels 0..{op.n_labels - 1}. "
+            "Use a signed integer type that can, such as int32."
+        )
+    if shape := convert_shape(shape):
+        length = int(pt.as_tensor(shape[-1]).eval(mode="FAST_COMPILE"))
+        if length != op.n:
+            raise ValueError(
+                f"n is {op.n}, but dims, shape or observed give {length} items. Make them agree."
+            )
+    return random_variable(op, params, shape=shape, **kwargs)
+
+
+def check_one_vector(name: str, rv: Any, dims: Any) -> None:
+    """Raise unless ``rv`` is a single vector of labels, as a model's step methods need."""
+    if rv.ndim != 1 or len(convert_dims(dims) or ()) > 1:
+        raise ValueError(
+            f"{name} must be one vector of n labels, with at most one dim. "
+            "Make a separate variable for each vector."
+        )

@@ -57,9 +57,9 @@ class SeededStep(ChainHooks, BlockedStep):
         changes, stats = self._step(point)
         return {**point, **changes}, [stats]
 
-    def _compile(self, outputs: Sequence[Any]) -> PointFunction:
+    def _compile(self, outputs: Sequence[Any], **options: Any) -> PointFunction:
         """Compile graphs over the model's random or value variables into a function of a point."""
-        self._functions.append(PointFunction(self._model, outputs, self._compile_kwargs))
+        self._functions.append(PointFunction(self._model, outputs, self._compile_kwargs, **options))
         return self._functions[-1]
 
     def _start_chain(self, point: Point) -> Point:

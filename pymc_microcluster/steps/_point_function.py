@@ -18,10 +18,17 @@ class PointFunction:
     While nothing has changed it returns the very same list, so callers can test for news with
     ``is``. They must not write into the arrays. Changes to ``pm.Data`` are noticed after
     :meth:`forget`.
+
+    With ``batches=(indices, count, size)`` the graphs also read the vector ``indices``. It runs
+    through ``0..count-1``, ``size`` at a time, and the results are joined on their last axes.
     """
 
     def __init__(
-        self, model: pm.Model, outputs: Sequence[Any], compile_kwargs: dict[str, Any]
+        self,
+        model: pm.Model,
+        outputs: Sequence[Any],
+        compile_kwargs: dict[str, Any],
+        batches: tuple[Any, int, int] | None = None,
     ) -> None:
         outputs = model.replace_rvs_by_values([pt.as_tensor_variable(x) for x in outputs])
         used = set(ancestors(outputs))
@@ -29,10 +36,15 @@ class PointFunction:
         self.names: list[str] = [variable.name for variable in inputs]
         self._dtypes = [variable.dtype for variable in inputs]
         self._constants = [x.data if isinstance(x, Constant) else None for x in outputs]
-        self._function = None
+        self._function: Any = None
+        self._batches = None
         if computed := [x for x in outputs if not isinstance(x, Constant)]:
             # A graph of constants runs once, which is not worth a compiler's time.
             options = compile_kwargs if inputs else {"mode": "FAST_COMPILE"}
+            if batches is not None:
+                indices, count, size = batches
+                inputs.append(indices)
+                self._batches = np.split(np.arange(count), range(size, count, size))
             with model:  # PyMC reads the model's check_bounds from the context.
                 self._function = pm.compile(inputs, computed, on_unused_input="ignore", **options)
             self._function.trust_input = True
@@ -47,8 +59,16 @@ class PointFunction:
         values = [point[name] for name in self.names]
         if self._results is None or not all(map(np.array_equal, values, self._inputs)):
             inputs = list(map(np.array, values, self._dtypes))
-            computed = iter(self._function(*inputs) if self._function else ())
+            computed = iter(self._evaluate(inputs))
             results = [next(computed) if x is None else x for x in self._constants]
             self._inputs = inputs
             self._results = [np.require(x, requirements=["C", "W"]) for x in results]
         return self._results
+
+    def _evaluate(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        if self._batches is None:
+            return self._function(*inputs) if self._function else []
+        parts = [self._function(*inputs, batch) for batch in self._batches]
+        if len(parts) == 1:
+            return parts[0]
+        return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
