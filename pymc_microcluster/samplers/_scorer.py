@@ -3,6 +3,9 @@
 A scorer is a named tuple of arrays whose class is registered with :func:`register_scorer`. A plain
 tuple of scorers is a scorer too: their scores add, and the empty tuple scores zero. Kernels call
 the functions below, and Numba resolves them from the scorer's type when it compiles.
+
+Samplers rely on three things. A score depends on a cluster's members, not on its label. Every
+subset of a possible cluster is possible. And an item is never added where it scores minus infinity.
 """
 
 from collections.abc import Callable
@@ -48,10 +51,10 @@ def remove_item(scorer: Scorer, item: int, cluster: int) -> None:
 
 
 def score_item(scorer: Scorer, item: int, cluster: int) -> float:
-    """Return the log predictive of ``item``, which is in no cluster, given ``cluster``'s members.
+    """Return the log predictive of ``item`` given the members of ``cluster``.
 
-    The cluster may be empty. A term that depends on the item alone may be left out, and minus
-    infinity forbids the placement.
+    The cluster may be empty. The item is not in it, but may be in another. A term that depends on
+    the item alone may be left out, and minus infinity forbids the placement.
     """
     return sum(method(part, item, cluster) for part, method in _parts(scorer, "score"))
 
@@ -62,6 +65,11 @@ def scan_clusters(
     """Add ``score_item(scorer, item, clusters[j])`` to ``scores[j]`` for each ``j < count``."""
     for part, method in _parts(scorer, "scan"):
         method(part, item, clusters, count, scores)
+
+
+def source_files(scorer: Scorer) -> list[str]:
+    """Return the files that define the methods of ``scorer``."""
+    return [method.__code__.co_filename for _, method in _parts(scorer, "score")]
 
 
 @hot
@@ -85,8 +93,7 @@ def _compile_dispatch(generic: Callable[..., Any], name: str) -> None:
     @overload(generic, jit_options={**NO_ALLOCATION, "forceinline": True}, strict=False)
     def resolve(scorer: Any, *args: Any) -> Callable[..., Any]:
         if isinstance(scorer, types.BaseNamedTuple):
-            method = _METHODS[scorer.instance_class][name]
-            return lambda scorer, *args: method(scorer, *args)
+            return _METHODS[scorer.instance_class][name]
         if len(scorer) == 0:
             nothing = 0.0 if name == "score" else None
             return lambda scorer, *args: nothing

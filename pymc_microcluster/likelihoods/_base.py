@@ -1,0 +1,153 @@
+"""What a collapsed likelihood is to PyMC, and what it hands to the step methods."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import extract_obs_data
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Variable
+from pytensor.scalar import Identity
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_microcluster._ops import NumpyRV, random_variable
+from pymc_microcluster.priors._base import LabelPrior
+from pymc_microcluster.samplers._scorer import Scorer
+
+
+class Observations:
+    """One likelihood's data, checked and indexed once for all chains. It is pickled to workers."""
+
+    def scorer(self, n_labels: int) -> Scorer:
+        """Return a new scorer with ``n_labels`` empty clusters, whose parameters are set next."""
+        raise NotImplementedError
+
+    def set_parameters(self, scorer: Any, labels: np.ndarray, *params: np.ndarray) -> None:
+        """Write the parameters into the arrays of ``scorer``, and renew what depends on them.
+
+        ``labels`` says where the scorer has each item, with -1 for nowhere.
+        """
+        raise NotImplementedError
+
+    def similar_pairs(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``(m, 2)`` items that may belong together, and ``(m,)`` weights in (0, 1].
+
+        A weight is the share of sweeps that visit the pair, until tuning has found a better one.
+        Order and repeats do not matter.
+        """
+        return np.empty((0, 2), np.int64), np.empty(0)
+
+
+class CollapsedRV(NumpyRV):
+    """The Op of data whose clusters' parameters are integrated out.
+
+    Its inputs are the labels, then the parameters. A subclass also supplies ``draw(rng, z,
+    *params)``, and what :class:`NumpyRV` asks for.
+    """
+
+    #: Whether such data come in many small clusters, whatever the prior expects.
+    small_clusters = False
+
+    def logp(self, value: Any, z: Any, *params: Any) -> Any:
+        """Return the graph of the scalar log-probability, for any integer labels ``z``."""
+        raise NotImplementedError
+
+    def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
+        """Check and index the data; ``params`` are the values at the model's starting point."""
+        raise NotImplementedError
+
+
+class Reader(NamedTuple):
+    """An entry of ``z.tag.collapsed``, which is all that the choice of a step can see."""
+
+    op: CollapsedRV
+    observed: np.ndarray
+
+
+class CollapsedDistribution(pm.Distribution):
+    """A distribution whose ``dist`` ends in :func:`collapsed_rv`.
+
+    A subclass's ``__new__`` turns ``observed`` into a dense array, a constant or ``pm.Data``.
+    """
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        rv = super().__new__(cls, name, *args, **kwargs)
+        model = pm.modelcontext(None)
+        if rv in model.observed_RVs and isinstance(rv.owner.op, CollapsedRV):
+            z = labels_of(rv)
+            reader = Reader(rv.owner.op, extract_obs_data(model.rvs_to_values[rv]))
+            z.tag.collapsed = [*getattr(z.tag, "collapsed", ()), reader]
+        return rv
+
+
+def collapsed_rv(op: CollapsedRV, z: Any, params: Sequence[Any], **kwargs: Any) -> Any:
+    """Apply ``op`` to checked labels and its parameters; ``kwargs`` are those of ``dist``."""
+    rv = random_variable(op, [z, *params], **kwargs)
+    if rv.ndim != op.ndim_supp:
+        raise ValueError(
+            f"{op.name} describes one data set of {op.ndim_supp} dimensions, but shape or size "
+            f"ask for {rv.ndim}. Make a separate variable for each data set."
+        )
+    return rv
+
+
+def check_labels(z: Any, n: int | None = None) -> tuple[Any, int]:
+    """Return ``z`` as a vector of integer labels and its length, which must equal ``n``."""
+    z = z if isinstance(z, Variable) else pt.as_tensor_variable(np.array(z))
+    if z.ndim != 1 or np.dtype(z.dtype).kind not in "iub":
+        raise ValueError(
+            f"z must be a vector of integer labels, but it has {z.ndim} dimensions "
+            f"and dtype {z.dtype}."
+        )
+    prior = z.owner.op if z.owner else None
+    length = prior.n if isinstance(prior, LabelPrior) else static_shape(z)[0]
+    if n is not None and n != length:
+        raise ValueError(
+            f"z has {length} labels, but the data have {n} rows. Give one label for each row."
+        )
+    return z, length
+
+
+def static_shape(variable: Any) -> tuple[int, ...]:
+    """Return the shape of a variable, evaluating it if its type does not say."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    return tuple(variable.shape.eval(mode="FAST_COMPILE").tolist())
+
+
+def labels_of(rv: Any) -> Any:
+    """Return the labels of a collapsed variable, looking through mere copies of them."""
+    z = rv.owner.op.dist_params(rv.owner)[0]
+    while z.owner and (
+        isinstance(z.owner.op, ViewOp | SpecifyShape)
+        or isinstance(getattr(z.owner.op, "scalar_op", None), Identity)
+    ):
+        z = z.owner.inputs[0]
+    return z
+
+
+def number_clusters(z: np.ndarray) -> tuple[np.ndarray, int]:
+    """Renumber any integer labels as ``0..K-1``, in linear time if they are small; and give K."""
+    if z.min() < 0 or z.max() > 4 * len(z):
+        distinct, labels = np.unique(z, return_inverse=True)
+        return labels, len(distinct)
+    z = z.astype(np.int64, copy=False)
+    numbers = np.cumsum(np.bincount(z) > 0)
+    return numbers[z] - 1, int(numbers[-1])
+
+
+@_logprob.register(CollapsedRV)
+def _logp(op: CollapsedRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+    [value] = values
+    if value.ndim != op.ndim_supp or params[0].ndim != 1:
+        raise NotImplementedError(f"The logp of {op.name} takes one data set and one z at a time.")
+    return op.logp(value, *params)
+
+
+@_support_point.register(CollapsedRV)
+def _zeros(op: CollapsedRV, rv: Any, *inputs: Any) -> Any:
+    return pt.zeros(rv.shape, rv.dtype)

@@ -1,0 +1,55 @@
+"""The step that scores every cluster for every item."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_microcluster.samplers._chain import Chain
+from pymc_microcluster.samplers._reseating import reseat_items
+from pymc_microcluster.steps._moving import MovingStep
+
+__all__ = ["ReseatingGibbs"]
+
+
+class ReseatingGibbs(MovingStep):
+    """Redraw one item at a time from its exact conditional distribution over all clusters.
+
+    It serves every prior with every likelihood, and a sweep scores ``n × K`` placements. Where
+    sizes are bounded, an item may enter a full cluster by ejecting a member, which is then reseated
+    in turn, so that swaps and longer cycles follow the likelihood. Each sweep also proposes some
+    splits and merges of whole clusters. A term of the model that is neither collapsed nor a sum
+    over items is handled by Metropolis-Hastings on its own logp.
+
+    Parameters
+    ----------
+    vars : list of variables
+        The labels to update.
+    sweeps : int, default 1
+        Passes over the items for each recorded draw.
+    pairs : array_like of shape (m, 2) or "uniform", optional
+        Positions of items that may belong together, on which half of the splits and merges are
+        tried. By default the collapsed likelihoods find them in their data.
+
+    Notes
+    -----
+    The sampler stats are ``moved`` (the share of items whose label changed), ``n_clusters`` and
+    ``split_merge_accept`` (the mean probability that a split or merge was accepted).
+    """
+
+    name = "reseating_gibbs"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = MovingStep.stats_dtypes_shapes | {
+        "split_merge_accept": (np.float64, [])
+    }
+
+    def __init__(
+        self, vars: Sequence[Any], *, sweeps: int = 1, pairs: Any = None, **kwargs: Any
+    ) -> None:
+        super().__init__(vars, sweeps=sweeps, pairs=pairs, **kwargs)
+
+    def _sweep(self, chain: Chain) -> dict[str, float]:
+        if self._support.bounded:
+            self._eject(chain, 3 * chain.n)
+        else:
+            chain.run(reseat_items, np.arange(chain.n))
+        return {"split_merge_accept": self._split_and_merge(chain)}
