@@ -1,0 +1,220 @@
+"""Reading label draws from arrays and traces, without copying them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_microcluster._jit import kernel
+
+#: Draws are converted for the kernels this many labels at a time.
+CHUNK = 1 << 20
+
+
+class Draws:
+    """Label draws of any integer type, which kernels read in chunks of codes.
+
+    A label's code lies in ``0..width-1``, is the same in every draw, and rises with the label.
+
+    Attributes
+    ----------
+    values
+        ``(chain, draw, item)``, as the user gave them.
+    model_bounds
+        What a size-constrained model left in its trace, under ``min_size``, ``max_size`` and
+        ``allowed``.
+    """
+
+    def __init__(
+        self, values: np.ndarray, model_bounds: dict[str, np.ndarray] | None = None
+    ) -> None:
+        self.values = values
+        self.model_bounds = model_bounds or {}
+        self.n_chains, self.length, self.n_items = values.shape
+        self.count = self.n_chains * self.length
+        self.lowest, self.highest = int(values.min()), int(values.max())
+        self._is_range = self.highest - self.lowest <= max(2 * self.n_items, 1024)
+        if self._is_range:
+            self.label_of_code = np.arange(self.highest - self.lowest + 1) + self.lowest
+        else:
+            parts = [np.unique(part) for part in _parts(values)]
+            self.label_of_code = np.unique(np.concatenate(parts)).astype(np.int64)
+        self.width = len(self.label_of_code)
+
+    def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield all draws, chain after chain, as their positions and their int32 codes."""
+        first = 0
+        for part in _parts(self.values):
+            yield slice(first, first + len(part)), self._encode(part)
+            first += len(part)
+
+    def codes(self, position: int) -> np.ndarray:
+        """Return the codes of one draw."""
+        return self._encode(self.values[divmod(position, self.length)])
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The labels that occur, in rising order."""
+        seen = np.zeros(self.width, dtype=bool)
+        for _, rows in self.chunks():
+            seen[rows.ravel()] = True
+            if seen.all():
+                break
+        return self.label_of_code[seen]
+
+    def label_shares(self, owners: np.ndarray, n_owners: int, names: np.ndarray) -> np.ndarray:
+        """Return how many of each owner's items carry each of ``names``, in an average draw."""
+        counts = np.zeros((n_owners, len(names)))
+        columns = positions_in(names, self.label_of_code)
+        for _, rows in self.chunks():
+            _count_labels(rows, owners, columns, counts)
+        counts /= self.count
+        return counts
+
+    def _encode(self, part: np.ndarray) -> np.ndarray:
+        if not self._is_range:
+            return np.searchsorted(self.label_of_code, part.astype(np.int64)).astype(np.int32, "C")
+        codes = np.empty(part.shape, dtype=np.int32)
+        wide = np.int32 if max(-self.lowest, self.highest) < 2**31 else np.int64
+        return np.subtract(part, self.lowest, out=codes, dtype=wide, casting="unsafe")
+
+
+def read_draws(samples: Any, var_name: str | None = None) -> Draws:
+    """Check ``samples``: an array of labels, an xarray object, a trace or a workflow's result."""
+    model_bounds = {}
+    group = posterior_of(samples)
+    if group is not None:
+        var_name = label_variable(group, var_name)
+        constants = getattr(getattr(samples, "idata", samples), "constant_data", None)
+        for key in ("min_size", "max_size", "allowed"):
+            if f"{var_name}_{key}" in getattr(constants, "data_vars", ()):
+                model_bounds[key] = np.asarray(constants[f"{var_name}_{key}"])
+        samples = group[var_name]
+    elif var_name is not None and var_name != getattr(samples, "name", None):
+        raise ValueError(f"var_name is {var_name!r}, but samples is an array. Leave var_name out.")
+    if hasattr(samples, "dims"):
+        leading = [dim for dim in ("chain", "draw", "sample") if dim in samples.dims]
+        samples = samples.transpose(*leading, ...)
+    values = _as_array("samples", samples)
+    if values.size == 0:
+        raise ValueError(f"samples holds no draws or no items: its shape is {values.shape}.")
+    if values.ndim not in (2, 3):
+        raise ValueError(
+            f"samples must have the shape (draw, item) or (chain, draw, item), not {values.shape}."
+            + (" For a single draw, pass [labels]." if values.ndim == 1 else "")
+        )
+    values = values if values.ndim == 3 else values[None]
+    _check_whole("samples", values)
+    return Draws(values, model_bounds)
+
+
+def posterior_of(samples: Any) -> Any:
+    """Return the group of variables that ``samples`` holds, or None if it is one array."""
+    if hasattr(samples, "shape"):
+        return None
+    trace = getattr(samples, "idata", samples)
+    for group in (getattr(trace, "posterior", None), getattr(trace, "prior", None), trace):
+        if hasattr(group, "data_vars"):
+            return group
+    return None
+
+
+def label_variable(group: Any, var_name: str | None) -> str:
+    """Return the name of the labels: ``var_name``, or else the one vector of integers."""
+    names = list(group.data_vars)
+    if var_name is not None:
+        if not isinstance(var_name, str) or var_name not in names:
+            raise ValueError(f"var_name is {var_name!r}, but the variables are {names}.")
+        if _item_dims(group[var_name]) != 1:
+            raise ValueError(
+                f"var_name is {var_name!r}, which has the dimensions {group[var_name].dims}. "
+                "Name a variable with one label for each item."
+            )
+        return var_name
+    found = [n for n in names if group[n].dtype.kind in "iu" and _item_dims(group[n]) == 1]
+    if len(found) != 1:
+        cause = f"{found} could each be" if found else f"None of {names} looks like"
+        raise ValueError(f"{cause} the vector of integer labels. Say which one with var_name.")
+    return str(found[0])
+
+
+def read_labels(name: str, labels: Any, n_items: int | None = None) -> np.ndarray:
+    """Check one label for each item: whole numbers, which come back as int64, or strings."""
+    if not hasattr(labels, "shape"):
+        labels = getattr(labels, "labels", labels)
+    values = _as_array(name, labels)
+    if values.ndim != 1 or values.size == 0 or n_items not in (None, len(values)):
+        items = "item" if n_items is None else f"of the {n_items} items"
+        raise ValueError(f"{name} needs one label for each {items}, but has shape {values.shape}.")
+    if values.dtype.kind == "O" and all(isinstance(value, str) for value in values):
+        return values.astype(str)
+    if values.dtype.kind in "SU":
+        return values
+    _check_whole(name, values[None, None])
+    return values.astype(np.int64)
+
+
+def number_clusters(labels: np.ndarray) -> np.ndarray:
+    """Renumber clusters from zero, in order of first appearance."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def positions_in(names: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return where each label stands in the rising ``names``, or -1."""
+    where = np.minimum(np.searchsorted(names, labels), len(names) - 1)
+    return np.where(names[where] == labels, where, -1)
+
+
+def _item_dims(variable: Any) -> int:
+    return len(set(variable.dims) - {"chain", "draw", "sample"})
+
+
+def _parts(values: np.ndarray) -> Iterator[np.ndarray]:
+    rows = max(1, CHUNK // values.shape[2])
+    for chain in values:
+        for first in range(0, len(chain), rows):
+            yield chain[first : first + rows]
+
+
+def _as_array(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Every item needs a label.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths.") from None
+    if array.dtype.kind == "O" and all(isinstance(v, int | float | np.number) for v in array.flat):
+        return np.array(array.tolist())
+    return array
+
+
+def _check_whole(name: str, values: np.ndarray) -> None:
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must hold integer labels, none of them missing, but its type is "
+            f"{values.dtype}. Recode them, for example with pandas.factorize."
+        )
+    if values.dtype.kind == "f":
+        for part in _parts(values):
+            wrong = ~np.isfinite(part) | (part != np.floor(part))
+            if wrong.any():
+                kind = "fractional" if np.isfinite(part[wrong][0]) else "NaN or infinite"
+                raise ValueError(
+                    f"{name} has {kind} labels, such as {part[wrong][0]}. "
+                    "Every item needs an integer label."
+                )
+    if values.dtype.kind in "uf" and max(int(values.max()), -int(values.min())) >= 2**63:
+        raise ValueError(f"{name} has labels beyond 2**63. Recode them with pandas.factorize.")
+
+
+@kernel
+def _count_labels(
+    rows: np.ndarray, owners: np.ndarray, columns: np.ndarray, counts: np.ndarray
+) -> None:
+    for draw in range(rows.shape[0]):
+        for item in range(rows.shape[1]):
+            column = columns[rows[draw, item]]
+            if column >= 0:
+                counts[owners[item], column] += 1.0

@@ -1,0 +1,136 @@
+"""Restarts of the local search, with an effort that suits the size of the problem."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_microcluster.decision._blocks import Blocks, find_blocks, no_blocks
+from pymc_microcluster.decision._constraints import Constraints
+from pymc_microcluster.decision._draws import Draws
+from pymc_microcluster.decision._local_search import SMALL_GROUP, improve, tabulate_fit
+from pymc_microcluster.decision._losses import Loss
+from pymc_microcluster.decision._starts import best_legal, start_from
+from pymc_microcluster.decision._state import State, empty_state, size_term
+
+#: The most cells of a dense (item, group) table.
+MAX_TABLE = 50_000_000
+#: From this much work a sweep, the search stops at small gains and skips small overlaps.
+LARGE = 10_000_000
+MAX_SWEEPS = 50
+
+
+class Problem(NamedTuple):
+    """What all restarts share. ``item_cost`` is empty unless the loss is misclassification."""
+
+    draws: Draws
+    blocks: Blocks
+    item_cost: np.ndarray
+    loss: Loss
+    rules: Constraints
+
+    @property
+    def sweep_work(self) -> int:
+        """The steps of work that one pass over the items takes."""
+        return 2 * len(self.blocks.of_item) + 32 * self.draws.n_items
+
+
+class Outcome(NamedTuple):
+    """Where one restart ends."""
+
+    violations: int
+    loss: float
+    groups: np.ndarray
+
+
+def search(
+    draws: Draws,
+    loss: Loss,
+    rules: Constraints,
+    restarts: int | None,
+    rng: np.random.Generator,
+    cores: int,
+) -> Outcome:
+    """Return the best outcome of several restarts; the number of cores does not change it."""
+    n_items = draws.n_items
+    if loss.kind == "misclassification":
+        assert rules.names is not None
+        item_cost = 1 - draws.label_shares(np.arange(n_items), n_items, rules.names)
+        if loss.weight == 0 and rules.max_clusters >= len(rules.names) and rules.apart is None:
+            groups = best_legal(-item_cost, rules)
+            return Outcome(0, item_cost[np.arange(n_items), groups].mean(), groups)
+        problem = Problem(draws, no_blocks(n_items), item_cost, loss, rules)
+    else:
+        problem = Problem(draws, find_blocks(draws), np.zeros((0, 0)), loss, rules)
+    if restarts is None:
+        restarts = int(np.clip(LARGE // problem.sweep_work, 1, 16))
+    seeds = rng.integers(2**63, size=restarts)
+    with ThreadPoolExecutor(min(cores, restarts)) as pool:
+        outcomes = pool.map(
+            lambda number: _restart(problem, number, seeds[number]), range(restarts)
+        )
+        return min(outcomes, key=lambda outcome: outcome[:2])
+
+
+def _restart(problem: Problem, number: int, seed: int) -> Outcome:
+    draws, blocks, item_cost, loss, rules = problem
+    rng = np.random.default_rng(seed)
+    state = empty_state(blocks, item_cost, loss, rules)
+    is_large = problem.sweep_work > LARGE
+    if is_large:
+        state.status["depth"] = 16
+    tolerance = 1e-4 if is_large else 0.0
+    partners = np.empty(SMALL_GROUP, dtype=np.int64)
+
+    def run(groups: np.ndarray, sweeps: int, trials: int = 0, budget: int = 0) -> Outcome:
+        improve(state, groups, rng, sweeps, tolerance, trials, budget, partners)
+        status = state.status.view(np.recarray)[0]
+        cost = status.cost + size_term(status, status.residuals, status.squares, len(rules.lower))
+        return Outcome(
+            int(status.violations), cost / loss.scale(draws.n_items), state.items["label"].copy()
+        )
+
+    bounded = rules.is_bounded(draws.n_items)
+    if item_cost.size:
+        start = best_legal(rng.gumbel(size=item_cost.shape) * number / 32 - item_cost, rules)
+    elif number % 4 == 1 and not bounded:
+        start = np.full(draws.n_items, -1)
+    else:
+        # The last draws of a chain are the furthest from its start.
+        position = draws.count - 1 if number == 0 else rng.integers(draws.count)
+        start = start_from(draws.label_of_code[draws.codes(position)], rules, rng)
+
+    n_clusters = np.count_nonzero(np.bincount(start + 1))
+    best = Outcome(0, 0.0, start)
+    if (bounded or loss.weight > 0) and _suits_flow(problem, n_clusters):
+        # Single moves come first unless exact sizes block them all.
+        best = run(start, 0 if start.min() >= 0 and (rules.lower == rules.upper).all() else 2)
+        for _ in range(10):
+            outcome = run(_reassign(state, problem, best.groups), 0 if loss.weight == 0 else 1)
+            settled = outcome.loss > best.loss * (1 - max(tolerance, 1e-6))
+            best = min(best, outcome, key=lambda outcome: outcome[:2])
+            if settled:
+                break
+    trials = 200 + 6 * min(n_clusters, draws.n_items) if start.max() >= 0 else 200 + draws.n_items
+    budget = int(np.clip(6 * problem.sweep_work, 3_000_000, 200_000_000))
+    return run(best.groups, MAX_SWEEPS, trials, budget)
+
+
+def _suits_flow(problem: Problem, n_clusters: int) -> bool:
+    """Tell whether groups are large enough for the loss to be nearly linear in each item."""
+    n_items, rules = problem.draws.n_items, problem.rules
+    width = n_clusters if rules.names is None else len(rules.names)
+    linear = problem.item_cost.size > 0 or n_items >= max(256, SMALL_GROUP * width)
+    return linear and rules.apart is None and n_items * width <= MAX_TABLE
+
+
+def _reassign(state: State, problem: Problem, groups: np.ndarray) -> np.ndarray:
+    """Place all items at once by a min-cost flow, keeping the sizes: any number of cycles."""
+    rules = problem.rules
+    sizes = np.bincount(groups, minlength=len(rules.lower))
+    if problem.item_cost.size:
+        return rules.assign(-problem.item_cost, sizes, sizes)
+    used = np.flatnonzero(sizes) if rules.names is None else np.arange(len(sizes))
+    fit = np.zeros((len(groups), len(used)))
+    tabulate_fit(state, np.searchsorted(used, np.arange(len(sizes))), fit)
+    return used[rules.assign(fit, sizes[used], sizes[used])]
