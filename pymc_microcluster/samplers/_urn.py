@@ -12,6 +12,8 @@ import numpy as np
 from pymc_microcluster._jit import kernel
 from pymc_microcluster.samplers._random import random_index
 
+_LIFT = 1e100
+
 
 class Seating(NamedTuple):
     """The weight ``growth * s - discount`` of joining a cluster of size ``s``."""
@@ -36,9 +38,11 @@ def log_stirling(n: int, most: int, seating: Seating) -> np.ndarray:
     These are the generalised Stirling numbers. They cost ``n * most`` divisions.
     """
     ratios, weights = np.zeros(most + 1), (float(seating.growth), float(seating.discount))
-    _stirling_ratios(n, ratios, np.zeros(most + 1), *weights)
+    lifts = np.zeros(most + 1)
+    _stirling_ratios(n, ratios, lifts, np.zeros(most + 1), *weights)
     one_cluster = np.log(weights[0] * np.arange(1, n) - weights[1]).sum()
-    return np.r_[-np.inf, one_cluster, one_cluster - np.log(ratios[2:]).cumsum()]
+    log_ratios = np.log(ratios[2:]) - lifts[2:] * np.log(_LIFT)
+    return np.r_[-np.inf, one_cluster, one_cluster - log_ratios.cumsum()]
 
 
 @kernel
@@ -75,11 +79,18 @@ def _seat(
 
 @kernel
 def _stirling_ratios(
-    n: int, ratios: np.ndarray, shares: np.ndarray, growth: float, discount: float
+    n: int,
+    ratios: np.ndarray,
+    lifts: np.ndarray,
+    shares: np.ndarray,
+    growth: float,
+    discount: float,
 ) -> None:
     """Set ``ratios[K] = S(n, K - 1) / S(n, K)``, which stay in range where ``S`` overflows.
 
     The recursion is ``S(m + 1, K) = S(m, K - 1) + (growth * m - discount * K) S(m, K)``.
+    A ratio only falls, at most by half in a step. One that is far too small to affect the others
+    is multiplied by ``_LIFT`` before it underflows, and ``lifts`` counts how often.
     """
     most, following = len(ratios) - 1, ratios[1:]
     for m in range(1, n):
@@ -91,3 +102,8 @@ def _stirling_ratios(
             following[k] *= shares[k] / above[k]
         if m < most:
             ratios[m + 1] = shares[m]
+        if m % 64 == 0:
+            for k in range(2, count + 1):
+                if ratios[k] * _LIFT**2 < 1.0:
+                    ratios[k] *= _LIFT
+                    lifts[k] += 1.0
