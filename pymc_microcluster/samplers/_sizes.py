@@ -55,9 +55,8 @@ def check_sizes(
             f"size_log_weights is -inf at every size from {lower[empty[0]]} to {upper[empty[0]]} "
             f"for {name_some('cluster', empty)}. Widen the bounds or make a weight finite."
         )
-    lower = possible.argmax(axis=1).astype(np.int64)
-    upper = (size[-1] - possible[:, ::-1].argmax(axis=1)).astype(np.int64)
-    sizes = Sizes(lower, upper, np.ascontiguousarray(table[:, : upper.max() + 1]))
+    sizes = sizes_from_table(table)
+    lower, upper, _ = sizes
     if not lower.sum() <= n <= upper.sum() or (has_gaps(sizes) and not _can_sum_to(n, possible)):
         raise ValueError(
             f"No {k} sizes that size_log_weights and the bounds allow add up to n = {n} (cluster 0 "
@@ -65,6 +64,14 @@ def check_sizes(
             "Allow more sizes or change k."
         )
     return sizes
+
+
+def sizes_from_table(log_weights: np.ndarray) -> Sizes:
+    """Read the bounds off a table of size weights that has a finite entry in every row."""
+    possible = log_weights > -np.inf
+    lower = possible.argmax(axis=1).astype(np.int64)
+    upper = (possible.shape[1] - 1 - possible[:, ::-1].argmax(axis=1)).astype(np.int64)
+    return Sizes(lower, upper, np.ascontiguousarray(log_weights[:, : upper.max() + 1]))
 
 
 def has_gaps(sizes: Sizes) -> bool:

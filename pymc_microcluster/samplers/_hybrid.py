@@ -1,0 +1,57 @@
+"""The hybrid of Klami and Jitta (2016): try rejection, then the lattice, then halve the items."""
+
+import math
+
+import numpy as np
+
+from pymc_microcluster.samplers._rejection import draw_by_rejection
+from pymc_microcluster.samplers._size_lattice import build_lattice, draw_from_lattice
+from pymc_microcluster.samplers._sizes import Sizes
+
+
+def hybrid_sweep(
+    rng: np.random.Generator,
+    table: np.ndarray,
+    chances: np.ndarray,
+    prices: np.ndarray,
+    sizes: Sizes,
+    labels: np.ndarray,
+    max_tries: int,
+    max_states: int,
+) -> tuple[list[int], list[int]]:
+    """Redraw every item once; return the lengths of the blocks drawn by rejection and by lattice.
+
+    How a block is treated depends on the weights and on the labels outside it, so each redraw is
+    a Gibbs step.
+    """
+    n, k = table.shape
+    counts = np.bincount(labels, minlength=k)
+    dense = table.min() > -np.inf
+    by_rejection: list[int] = []
+    by_lattice: list[int] = []
+    blocks = [rng.permutation(n)]
+    while blocks:
+        items = blocks.pop()
+        outside = counts - np.bincount(labels[items], minlength=k)
+        limit = max_states if items.size > 1 else k + 1
+        if draw_by_rejection(rng, chances, prices, sizes, items, outside, max_tries, labels):
+            by_rejection.append(items.size)
+        elif not (dense and _hopeless(sizes, outside, items.size, limit)) and (
+            lattice := build_lattice(table, sizes, items, outside, limit)
+        ):
+            draw_from_lattice(rng, lattice, labels)
+            by_lattice.append(items.size)
+        else:
+            blocks += [items[: items.size // 2], items[items.size // 2 :]]
+            continue
+        counts = outside + np.bincount(labels[items], minlength=k)
+    return by_rejection, by_lattice
+
+
+def _hopeless(sizes: Sizes, outside: np.ndarray, n: int, max_states: int) -> bool:
+    """Skip a lattice when two simple counts of its states both exceed the limit."""
+    room = np.minimum(sizes.upper - outside, n)
+    k = np.count_nonzero(room)
+    in_box = np.log1p(room).sum()
+    in_simplex = math.lgamma(n + k + 1) - math.lgamma(n + 1) - math.lgamma(k + 1)
+    return min(in_box, in_simplex) > math.log(max_states) + 1e-9

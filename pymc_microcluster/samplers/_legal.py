@@ -1,0 +1,151 @@
+"""Legal assignments: checking a table, finding one, and saying why there is none."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_microcluster._checks import as_floats
+from pymc_microcluster.samplers._flow import Flow, concave_envelope, solve_flow
+from pymc_microcluster.samplers._sizes import Sizes, check_sizes, name_some
+
+#: Bounds the integer program that is the last resort for sizes with gaps.
+MAX_NODES = 20_000
+
+
+def check_table(log_weights: Any) -> np.ndarray:
+    """Return an ``(n, k)`` table in the one layout that the kernels are compiled for."""
+    table = as_floats("log_weights", log_weights)
+    if table.ndim != 2 or table.size == 0:
+        raise ValueError(
+            f"log_weights has shape {table.shape}. Give a row for each item and a column for "
+            "each cluster, at least one of each."
+        )
+    if not table.max() < np.inf:
+        rows = np.flatnonzero(~(table < np.inf).all(axis=1))
+        raise ValueError(
+            f"log_weights is NaN or +inf for {name_some('item', rows)}. "
+            "Use a finite number, or -inf to forbid a cluster."
+        )
+    return table
+
+
+def have_weight(sizes: Sizes, counts: np.ndarray) -> np.ndarray:
+    """Tell for each cluster whether it may have the size in ``counts``."""
+    weights = sizes.log_weights[np.arange(counts.size), np.minimum(counts, sizes.upper)]
+    return (counts <= sizes.upper) & (weights > -np.inf)
+
+
+def legal_assignment(
+    log_weights: Any,
+    sizes: Sizes,
+    *,
+    item_names: Sequence[Any] | None = None,
+    cluster_names: Sequence[Any] | None = None,
+) -> np.ndarray:
+    """Find a legal assignment: the most probable one if the size weights are concave.
+
+    Errors call items and clusters by the given names, or else by position.
+    """
+    table = check_table(log_weights)
+    n, k = table.shape
+    items = np.arange(n) if item_names is None else np.fromiter(item_names, object, n)
+    clusters = np.arange(k) if cluster_names is None else np.fromiter(cluster_names, object, k)
+    if table.min() == -np.inf:
+        homeless = (table == -np.inf).all(axis=1)
+        if homeless.any():
+            raise ValueError(
+                f"Every cluster is forbidden for {name_some('item', items[homeless])}. "
+                "Allow each item at least one."
+            )
+    flow = solve_flow(table, concave_envelope(sizes))
+    if flow.stuck is not None:
+        raise ValueError(_explain(flow, flow.stuck, sizes, items, clusters))
+    counts = np.bincount(flow.labels, minlength=k)
+    if have_weight(sizes, counts).all():
+        return flow.labels
+    for choose_sizes in (_nearest_sizes, _sizes_by_integer_program):
+        exact = choose_sizes(table, sizes, counts)
+        if exact is not None:
+            flow = solve_flow(table, concave_envelope(check_sizes(n, k, exact, exact)))
+            if flow.stuck is None:
+                return flow.labels
+    at_fault = clusters[~have_weight(sizes, counts)]
+    raise ValueError(
+        "Found no assignment that avoids both the forbidden entries and the sizes that "
+        f"size_log_weights rules out, starting with {name_some('cluster', at_fault)}. "
+        "Allow more sizes or more placements."
+    )
+
+
+def _explain(
+    flow: Flow, stuck: np.ndarray, sizes: Sizes, items: np.ndarray, clusters: np.ndarray
+) -> str:
+    """Put into words the cut that stops the flow."""
+    reached, reached_sink = stuck[:-1], stuck[-1]
+    if not reached_sink:
+        inside = items[reached[flow.labels]]
+        return (
+            f"No legal assignment: {name_some('item', inside)} ({inside.size} in all) may only "
+            f"join {name_some('cluster', clusters[reached])}, where max_size leaves room for "
+            f"{sizes.upper[reached].sum()}. Raise max_size there or allow them other clusters."
+        )
+    inside = items[~reached[flow.labels]]
+    who = f"only {name_some('item', inside)} ({inside.size} in all)" if inside.size else "no item"
+    return (
+        f"No legal assignment: min_size asks for {sizes.lower[~reached].sum()} items in "
+        f"{name_some('cluster', clusters[~reached])}, but {who} may go there. "
+        "Lower min_size there or allow more items in."
+    )
+
+
+def _nearest_sizes(table: np.ndarray, sizes: Sizes, counts: np.ndarray) -> np.ndarray | None:
+    """Choose legal sizes with the least squared distance from ``counts``."""
+    n, k = table.shape
+    candidates = (table > -np.inf).sum(axis=0)
+    cost = np.append(0.0, np.full(n, np.inf))
+    choices = np.zeros((k, n + 1), np.int64)
+    for cluster in range(k):
+        before, cost = cost, np.full(n + 1, np.inf)
+        for size in np.flatnonzero(sizes.log_weights[cluster, : candidates[cluster] + 1] > -np.inf):
+            trial = before[: n + 1 - size] + (size - counts[cluster]) ** 2
+            better = size + np.flatnonzero(trial < cost[size:])
+            cost[better], choices[cluster, better] = trial[better - size], size
+    if cost[n] == np.inf:
+        return None
+    chosen = np.zeros(k, np.int64)
+    for cluster in reversed(range(k)):
+        chosen[cluster] = choices[cluster, n - chosen.sum()]
+    return chosen
+
+
+def _sizes_by_integer_program(
+    table: np.ndarray, sizes: Sizes, counts: np.ndarray
+) -> np.ndarray | None:
+    """Choose legal sizes that the forbidden entries can fill, which is NP-hard in general."""
+    from scipy import optimize, sparse
+
+    k = counts.size
+    kinds, supply = np.unique(table > -np.inf, axis=0, return_counts=True)
+    kind, destination = np.nonzero(kinds)
+    cluster, size = np.nonzero(sizes.log_weights > -np.inf)
+
+    def sums(groups: np.ndarray, count: int, values: Any = 1.0) -> Any:
+        entries = np.broadcast_to(values, groups.shape), (groups, np.arange(groups.size))
+        return sparse.coo_array(entries, shape=(count, groups.size))
+
+    matrix = sparse.block_array(
+        [
+            [sums(kind, len(kinds)), None],
+            [sums(destination, k), sums(cluster, k, -size)],
+            [None, sums(cluster, k)],
+        ]
+    )
+    totals = np.concatenate([supply, np.zeros(k), np.ones(k)])
+    result = optimize.milp(
+        np.zeros(kind.size + size.size),
+        constraints=optimize.LinearConstraint(matrix, totals, totals),
+        integrality=np.repeat([0, 1], [kind.size, size.size]),
+        options={"node_limit": MAX_NODES},
+    )
+    return None if result.x is None else size[result.x[kind.size :] > 0.5]
