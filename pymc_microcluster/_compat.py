@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
 
@@ -34,3 +35,12 @@ def _plain_index(entry: Any) -> Any:
     if isinstance(entry.type, SliceType):
         return slice(*map(_plain_index, entry.owner.inputs)) if entry.owner else entry.data
     return None if isinstance(entry.type, NoneTypeT) else entry
+
+
+def inner_outputs(node: Any) -> list[Any]:
+    """Return the graph that an ``OpFromGraph`` node wraps, built on the node's inputs."""
+    graph = node.op.fgraph
+    inputs = dict(zip(graph.inputs, node.inputs, strict=True))
+    if hasattr(graph, "bind"):  # PyTensor 3 freezes inner graphs.
+        return graph.bind(inputs)
+    return graph_replace(graph.outputs, inputs, strict=False)

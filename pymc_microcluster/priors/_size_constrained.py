@@ -1,0 +1,322 @@
+"""Labels whose cluster sizes are bounded or weighted."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from scipy.special import xlogy
+
+from pymc_microcluster._checks import as_floats, check_count
+from pymc_microcluster._ops import NumpyRV, call_numpy, call_with_gradient
+from pymc_microcluster.priors._base import LabelPrior, LabelTables, check_one_vector, label_rv
+from pymc_microcluster.samplers._assignment import sample_assignment
+from pymc_microcluster.samplers._legal import legal_assignment
+from pymc_microcluster.samplers._size_vectors import SizeDistribution
+from pymc_microcluster.samplers._sizes import Sizes, check_sizes, name_some, sizes_from_table
+
+__all__ = ["SizeConstrainedCategorical"]
+
+
+class SizeConstrainedRV(LabelPrior, NumpyRV):
+    """Its parameters are ``p``, the size table, and per-item log-weights (none: zero rows)."""
+
+    name = "size_constrained_categorical"
+    signature = "(k),(k,w),(m,k)->(n)"
+    dtype = "int64"
+    _print_name = ("SizeConstrainedCategorical", "\\operatorname{SizeConstrainedCategorical}")
+    __props__ = (*NumpyRV.__props__, "n", "n_labels", "lower", "upper")
+    exchangeable = False
+
+    def __init__(self, n: int, n_labels: int, lower: tuple, upper: tuple, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.n, self.n_labels, self.lower, self.upper = n, n_labels, lower, upper
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int]:
+        return (self.n,)
+
+    def tables(self, node: Any) -> LabelTables:
+        p, size_table, log_item = self.dist_params(node)
+        log_item = log_item if _has_rows(log_item) else None
+        return LabelTables(
+            pt.zeros(min(self.n, self.n_labels) + 1), _weigh_sizes(p, size_table), log_item
+        )
+
+    def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        p, size_table, log_item = params
+        if len(log_item):
+            return _draw_per_item(rng, log_item, sizes_from_table(size_table))
+        return _shuffled(rng, _size_distribution(p, size_table, self.n).draw(rng))
+
+
+class SizeConstrainedCategorical(pm.Discrete):
+    r"""A vector of ``n`` labels in ``0..k-1`` whose cluster sizes obey bounds.
+
+    .. math:: P(z) \propto \prod_i p_{z_i} \prod_c f_c(s_c)
+
+    where :math:`s_c` is the size of cluster :math:`c`, and :math:`f_c` is zero outside its bounds.
+    By default every legal *assignment* is equally likely, so even sizes, which more assignments
+    share, are likelier than uneven ones.
+
+    Parameters
+    ----------
+    n, k : int
+        The numbers of items and of clusters.
+    min_size, max_size : int or array_like of shape (k,), optional
+        Constant bounds on the sizes. A ``max_size`` above ``n`` is slack.
+    p : tensor_like of shape (k,), or array_like of shape (n, k), optional
+        Non-negative weights of the clusters, which may be random. Or constant weights for each
+        item, whose zeros forbid a cluster. In that case the normaliser is intractable: the logp is
+        unnormalised, ``size_log_weights`` must be constant, and a prior draw is exact or refused.
+    size_log_weights : tensor_like of shape (n + 1,) or (k, n + 1), optional
+        :math:`\log f_c(s)`. It weighs each assignment, and is not the distribution of the sizes.
+    dtype : str, default "int64"
+        A narrower integer type makes a smaller trace.
+
+    Notes
+    -----
+    The bounds go into a trace's ``constant_data`` as ``<name>_min_size``, ``<name>_max_size`` and,
+    if ``p`` forbids placements, ``<name>_allowed``, where :func:`bayes_action` finds them.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with pm.Model():
+            z = pm.SizeConstrainedCategorical("z", n=150, k=3, min_size=50, max_size=50)
+            mu = pm.Normal("mu", x.mean(0), 3, shape=(3, 4))
+            pm.Normal("x", mu[z], 1, observed=x)
+            idata = pm.sample()
+    """
+
+    rv_type = SizeConstrainedRV
+
+    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> Any:
+        model = pm.modelcontext(None)
+        placement = {key: kwargs.pop(key) for key in ("initval", "observed") if key in kwargs}
+        rv = cls.dist(*args, **kwargs)
+        check_one_vector(name, rv, dims)
+        for key, value in placement.items():
+            if not isinstance(value, str | Variable | None):
+                check_legal(f"The {key} of {name}", value, rv)
+        rv = super().__new__(cls, name, *args, dims=dims, **placement, **kwargs)
+        if rv in model.free_RVs:
+            _record_bounds(model, rv)
+        return rv
+
+    @classmethod
+    def dist(
+        cls,
+        n: int,
+        k: int,
+        min_size: Any = 0,
+        max_size: Any = None,
+        p: Any = None,
+        size_log_weights: Any = None,
+        *,
+        dtype: str = "int64",
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        n, k = check_count("n", n), check_count("k", k)
+        weights = _constant_or_graph("size_log_weights", size_log_weights)
+        p = _check_p(np.ones(k) if p is None else _constant_or_graph("p", p), n, k)
+        log_item = np.zeros((0, k))
+        if isinstance(weights, Variable):
+            if p.ndim == 2:
+                raise ValueError("With p of shape (n, k), size_log_weights must be constant.")
+            sizes = check_sizes(n, k, min_size, max_size)
+            size_table = _add_random_weights(sizes, weights, n)
+        else:
+            sizes = check_sizes(n, k, min_size, max_size, weights)
+            size_table = sizes.log_weights
+        if p.ndim == 2:
+            with np.errstate(divide="ignore"):
+                log_item, p = np.log(p / p.sum(axis=1, keepdims=True)), np.ones(k)
+            if np.isinf(log_item).any():
+                legal_assignment(log_item, sizes)
+        elif not isinstance(p, Variable) and not p.all():
+            sizes = sizes_from_table(_size_distribution(p, sizes.log_weights, n).log_weights)
+        op = SizeConstrainedRV(
+            n,
+            k,
+            tuple(sizes.lower.tolist()),
+            tuple(sizes.upper.tolist()),
+            dtype=np.dtype(dtype).name,
+        )
+        params = [pt.as_tensor_variable(x).astype("float64") for x in (p, size_table, log_item)]
+        return label_rv(op, params, shape=shape, size=size, **kwargs)
+
+    def support_point(rv: Any, *args: Any) -> Any:
+        op, params = rv.owner.op, rv.owner.op.dist_params(rv.owner)
+        params = [_core(param, ndim) for param, ndim in zip(params, op.ndims_params, strict=True)]
+        [start] = call_numpy(_start, params, [pt.TensorType("int64", (op.n,))], n=op.n)
+        return pt.broadcast_to(start, rv.shape)
+
+
+@_logprob.register(SizeConstrainedRV)
+def _logp(op: SizeConstrainedRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+    p, size_table, log_item = map(_core, params, op.ndims_params)
+    value = pt.specify_shape(values[0], (*[None] * (values[0].ndim - 1), op.n))
+    rows = value.reshape((-1, op.n))
+    labels = pt.clip(rows, 0, op.n_labels - 1).astype("int64")
+    counts = pt.zeros((rows.shape[0], op.n_labels), "int64")
+    counts = counts[pt.arange(rows.shape[0])[:, None], labels].inc(1)
+    log_weights, largest = _weigh_sizes(p, size_table), max(op.upper)
+    logp = log_weights[np.arange(op.n_labels), pt.minimum(counts, largest)].sum(axis=1)
+    if _has_rows(log_item):
+        logp += log_item[np.arange(op.n), labels].sum(axis=1)
+    else:
+        logp -= call_with_gradient(_log_normaliser, [log_weights], n=op.n)
+    legal = pt.eq(rows, labels).all(axis=1) & (counts <= largest).all(axis=1) & ~pt.isnan(logp)
+    logp = pt.switch(legal, logp, -np.inf).reshape(value.shape[:-1], ndim=value.ndim - 1)
+    return check_parameters(logp, p >= 0, p.sum() > 0, msg="p >= 0, and some p > 0")
+
+
+def check_legal(what: str, value: Any, rv: Any) -> None:
+    """Raise unless ``value`` is a label vector that the constant constraints of ``rv`` allow."""
+    op = rv.owner.op
+    labels, way_out = as_floats(what, value), "Leave it out to get a legal one."
+    if labels.shape != (op.n,):
+        raise ValueError(f"{what} has shape {labels.shape}, but n is {op.n}. {way_out}")
+    if (wrong := np.flatnonzero(~np.isin(labels, np.arange(op.n_labels)))).size:
+        raise ValueError(
+            f"{what} must hold whole numbers in 0..{op.n_labels - 1}, but has "
+            f"{labels[wrong[0]]:g} for {name_some('item', wrong)}. {way_out}"
+        )
+    labels = labels.astype(np.int64)
+    sizes = np.bincount(labels, minlength=op.n_labels)
+    if (wrong := np.flatnonzero((sizes < op.lower) | (sizes > op.upper))).size:
+        c = wrong[0]
+        raise ValueError(
+            f"{what} breaks the bounds of {name_some('cluster', wrong)}: cluster {c} has "
+            f"{sizes[c]} items, outside {op.lower[c]} to {op.upper[c]}. {way_out}"
+        )
+    _, size_table, log_item = op.dist_params(rv.owner)
+    if isinstance(size_table, Constant):
+        wrong = np.flatnonzero(np.isinf(size_table.data[np.arange(op.n_labels), sizes]))
+        if wrong.size:
+            raise ValueError(
+                f"{what} gives cluster {wrong[0]} the size {sizes[wrong[0]]}, which "
+                f"size_log_weights rules out. {way_out}"
+            )
+    if _has_rows(log_item):
+        wrong = np.flatnonzero(np.isinf(log_item.data[np.arange(op.n), labels]))
+        if wrong.size:
+            raise ValueError(f"{what} puts {name_some('item', wrong)} where p is zero. {way_out}")
+
+
+def _record_bounds(model: pm.Model, rv: Any) -> None:
+    op, log_item = rv.owner.op, rv.owner.inputs[-1]
+    bounds = {"min_size": np.array(op.lower), "max_size": np.array(op.upper)}
+    if _has_rows(log_item) and np.isinf(log_item.data).any():
+        bounds["allowed"] = np.isfinite(log_item.data).astype(np.int8)
+    for key, value in bounds.items():
+        model.register_data_var(pt.constant(value, name=f"{rv.name}_{key}"))
+
+
+def _constant_or_graph(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) and any(isinstance(entry, Variable) for entry in value):
+        value = pt.as_tensor_variable(value)
+    if isinstance(value, Variable):
+        if not all(isinstance(leaf, Constant) for leaf in graph_inputs([value])):
+            return value
+        value = value.eval(mode="FAST_COMPILE")
+    return None if value is None else as_floats(name, value).copy()
+
+
+def _check_p(p: Any, n: int, k: int) -> Any:
+    if isinstance(p, Variable):
+        if p.ndim != 1 or p.type.shape[0] not in (None, k):
+            raise ValueError(
+                f"A p that is random or pm.Data must have shape ({k},), not {p.type.shape}. "
+                "Give weights for each item as a constant array, or put them in a pm.Potential."
+            )
+        return pt.specify_shape(p, (k,))
+    if p.shape not in ((k,), (n, k)):
+        raise ValueError(f"p has shape {p.shape}. Give shape ({k},), or ({n}, {k}) for each item.")
+    if (wrong := np.argwhere(~(np.isfinite(p) & (p >= 0)))).size:
+        at = tuple(wrong[0].tolist())
+        raise ValueError(f"p must be finite and at least 0, but p{list(at)} is {p[at]}.")
+    if (wrong := np.flatnonzero(~np.atleast_2d(p).any(axis=1))).size:
+        who = name_some("item", wrong) if p.ndim == 2 else "all items"
+        raise ValueError(f"p is zero in every cluster for {who}. Allow at least one cluster.")
+    return p
+
+
+def _add_random_weights(sizes: Sizes, weights: Any, n: int) -> Any:
+    shape = (len(sizes.lower), n + 1)[-weights.ndim :]
+    fits = weights.ndim in (1, 2) and all(
+        actual in (None, wanted) for actual, wanted in zip(weights.type.shape, shape, strict=True)
+    )
+    if not fits:
+        raise ValueError(
+            f"size_log_weights has shape {weights.type.shape}. Give one weight for each size from "
+            f"0 to {n}: shape ({n + 1},), or ({len(sizes.lower)}, {n + 1}) for a row per cluster."
+        )
+    inside = np.isfinite(sizes.log_weights)
+    return pt.switch(inside, pt.specify_shape(weights, shape)[..., : inside.shape[1]], -np.inf)
+
+
+def _core(param: Any, ndim: int) -> Any:
+    """Drop the leading axes of length one that ``size=`` adds to a parameter."""
+    return param[(0,) * (param.ndim - ndim)] if param.ndim > ndim else param
+
+
+def _has_rows(log_item: Any) -> bool:
+    return log_item.type.shape[-2] != 0
+
+
+def _weigh_sizes(p: Any, size_table: Any) -> Any:
+    """Fold the factor ``p_c ** s`` into the size table."""
+    size = pt.arange(size_table.shape[1])
+    log_p = pt.log(pt.switch(p > 0, p, 1.0))[:, None]
+    return pt.switch((p > 0)[:, None] | pt.eq(size, 0), size_table + size * log_p, -np.inf)
+
+
+def _log_normaliser(log_weights: np.ndarray, n: int) -> tuple[float, np.ndarray]:
+    sizes = SizeDistribution(log_weights, n)
+    return sizes.log_normaliser, sizes.marginals()
+
+
+def _size_distribution(p: np.ndarray, size_table: np.ndarray, n: int) -> SizeDistribution:
+    sizes = SizeDistribution(size_table + xlogy(np.arange(size_table.shape[1]), p[:, None]), n)
+    if sizes.log_normaliser == -np.inf:
+        raise ValueError(
+            f"With p = {p}, no sizes that the bounds allow add up to n = {n}. Every p must be at "
+            "least 0, and a cluster whose p is 0 stays empty: change p or the bounds."
+        )
+    return sizes
+
+
+def _shuffled(rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
+    return rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+
+
+def _start(p: np.ndarray, size_table: np.ndarray, log_item: np.ndarray, n: int) -> tuple:
+    if len(log_item):
+        return (legal_assignment(as_floats("p", log_item), sizes_from_table(size_table)),)
+    # Shuffled, so that the order of the rows does not decide where sampling starts.
+    return (_shuffled(np.random.default_rng(0), _size_distribution(p, size_table, n).draw(None)),)
+
+
+def _draw_per_item(rng: np.random.Generator, log_item: np.ndarray, sizes: Sizes) -> np.ndarray:
+    weights = np.full((len(sizes.lower), len(log_item) + 1), -np.inf)
+    weights[:, : sizes.log_weights.shape[1]] = sizes.log_weights
+    reasons = []
+    for method in ("dp", "rejection"):
+        try:
+            return sample_assignment(
+                log_item, 0, None, method=method, size_log_weights=weights, random_seed=rng
+            )[0]
+        except ValueError as error:
+            reasons.append(str(error))
+    raise ValueError(
+        "An exact prior draw with p of shape (n, k) is out of reach for this problem. Call "
+        f"pm.sample() on the model without its likelihood instead. {' '.join(reasons)}"
+    )

@@ -1,0 +1,157 @@
+"""The step that redraws size-constrained labels jointly."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.step_methods.compound import Competence
+
+from pymc_microcluster.priors._size_constrained import SizeConstrainedRV, check_legal
+from pymc_microcluster.samplers._assignment_sampler import METHOD_NAMES, AssignmentSampler
+from pymc_microcluster.samplers._legal import legal_assignment
+from pymc_microcluster.samplers._random import accept
+from pymc_microcluster.samplers._sizes import sizes_from_table
+from pymc_microcluster.steps._base import LabelStep
+from pymc_microcluster.steps._item_table import Correction, ItemLikelihood
+from pymc_microcluster.steps._point_function import Point
+
+__all__ = ["JointAssignment"]
+
+#: A corrected sweep evaluates the whole logp for each proposal, so their number is capped.
+_MAX_PROPOSALS = 200
+
+
+class JointAssignment(LabelStep):
+    """Redraw the labels of a :class:`SizeConstrainedCategorical`, many items at once.
+
+    ``pm.sample`` picks this step unasked. Given the other variables, a likelihood that is a sum
+    over items is a table with a row for each item, and the samplers of :func:`sample_assignment`
+    leave the labels' conditional distribution under that table invariant. A term that the model's
+    graph does not show to be such a sum stays out of the table. The step then logs a notice, makes
+    small reversible moves, and accepts them by Metropolis-Hastings on that term's logp.
+
+    Parameters
+    ----------
+    vars : list of variables
+        The labels to update.
+    method : {"auto", "dp", "rejection", "hybrid"}, default "auto"
+        As in :func:`sample_assignment`.
+    sweeps : int, default 1
+        Passes over the items for each recorded draw.
+    max_tries, max_difficulty : int, optional
+        The hybrid's two settings, as in :func:`sample_assignment`.
+
+    Notes
+    -----
+    The sampler stats are ``method`` (what ran, as an index into ``method_names``), ``mean_block``
+    and ``largest_block`` (items redrawn together), ``moved`` (the share of items that changed
+    cluster) and ``accepted`` (the share of corrected moves that were kept, and otherwise 1).
+    """
+
+    name = "joint_assignment"
+    method_names: ClassVar[tuple[str, ...]] = (*METHOD_NAMES, "corrected")
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = LabelStep.stats_dtypes_shapes | {
+        "method": (np.int8, []),
+        "mean_block": (np.float64, []),
+        "largest_block": (np.int64, []),
+        "accepted": (np.float64, []),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Any],
+        *,
+        method: str = "auto",
+        sweeps: int = 1,
+        max_tries: int | None = None,
+        max_difficulty: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(vars, sweeps=sweeps, **kwargs)
+        if not isinstance(self._prior, SizeConstrainedRV):
+            raise ValueError(
+                f"JointAssignment needs a SizeConstrainedCategorical, but {self._name} is a "
+                f"{self._prior.name} variable. Use ReseatingGibbs."
+            )
+        settings = {"max_tries": max_tries, "max_difficulty": max_difficulty}
+        self._settings = {"method": method} | {k: v for k, v in settings.items() if v is not None}
+        point = kwargs.get("initial_point") or self._default_point
+        check_legal(f"The starting value of {self._name}", point[self._name], self._rv)
+        p, size_table, log_item = self._prior.dist_params(self._rv.owner)
+        self._p = self._compile([p])
+        self._size_table = self._compile([size_table])
+        self._log_item = log_item.data if log_item.type.shape[0] else None
+        self._likelihood = self._read_likelihood()
+        self._reset(point)
+        self._warm_up(point)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Competence:
+        """Claim size-constrained labels, unless a collapsed likelihood reads them."""
+        ours = isinstance(var.owner.op, SizeConstrainedRV) and var.ndim == 1
+        collapsed = getattr(var.tag, "collapsed", None)
+        return Competence.IDEAL if ours and not collapsed else Competence.INCOMPATIBLE
+
+    def _read_likelihood(self) -> Any:
+        """Return an :class:`ItemLikelihood`, or something faster that is called like one."""
+        return ItemLikelihood(self)
+
+    def _warm_up(self, point: Point) -> None:
+        """Compile here what each forked worker would otherwise compile again."""
+        self._log_weights(point)
+        sizes = sizes_from_table(np.array([[-np.inf, -np.inf, 0.0]] * 2))
+        table = np.eye(4, 2)
+        sampler = AssignmentSampler(sizes, **self._settings)
+        sampler.update(np.random.default_rng(0), table, legal_assignment(table, sizes))
+
+    def _reset(self, point: Point) -> None:
+        check_legal(f"The starting value of {self._name}", point[self._name], self._rv)
+        self._likelihood.reset(point)
+        self._sizes_seen: list[np.ndarray] | None = None
+
+    def _log_weights(self, point: Point) -> tuple[np.ndarray, Correction | None]:
+        """Return the table of prior and likelihood, and bring the sampler up to date."""
+        if (size_table := self._size_table(point)) is not self._sizes_seen:
+            self._sizes_seen, self._sizes = size_table, sizes_from_table(size_table[0])
+            self._sampler = AssignmentSampler(self._sizes, **self._settings)
+        table, correction = self._likelihood(point)
+        [p] = self._p(point)
+        if self._log_item is not None:
+            table = table + self._log_item
+        elif p.min() < p.max():
+            with np.errstate(divide="ignore"):
+                table = table + np.log(p)
+        return table, correction
+
+    def _disperse(self, point: Point, labels: np.ndarray) -> np.ndarray:
+        table, correction = self._log_weights(point)
+        noise = np.where(np.isfinite(table), self.rng.random(table.shape), -np.inf)
+        start = legal_assignment(noise, self._sizes)
+        return start if correction is None or np.isfinite(correction(start)) else labels
+
+    def _update(self, point: Point, labels: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        table, correction = self._log_weights(point)
+        if correction is not None:
+            return self._corrected_sweeps(table, correction, labels)
+        info = self._sampler.update(self.rng, table, labels, sweeps=self.sweeps)
+        return labels, info._asdict() | {"accepted": 1.0}
+
+    def _corrected_sweeps(
+        self, table: np.ndarray, correction: Correction, labels: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Propose by a kernel in detailed balance with the table, which cancels from the ratio."""
+        current, blocks, accepted = correction(labels), [], 0
+        for _ in range(self.sweeps * min(len(labels), _MAX_PROPOSALS)):
+            proposal = labels.copy()
+            self._sampler.propose(self.rng, table, proposal)
+            if changed := np.count_nonzero(proposal != labels):
+                blocks.append(changed)
+                proposed = correction(proposal)
+                if accept(self.rng, proposed - current):
+                    labels, current, accepted = proposal, proposed, accepted + 1
+        return labels, {
+            "method": len(METHOD_NAMES),
+            "mean_block": sum(blocks) / max(len(blocks), 1),
+            "largest_block": max(blocks, default=0),
+            "accepted": accepted / len(blocks) if blocks else 1.0,
+        }
