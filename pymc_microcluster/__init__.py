@@ -1,1 +1,80 @@
-"""Bayesian clustering for PyMC when cluster sizes matter."""
+"""Bayesian clustering for PyMC when cluster sizes matter.
+
+Importing this package lets ``pm.sample`` pick its step methods, and adds
+``SizeConstrainedCategorical``, ``NBNB`` and ``ESC`` to PyMC's namespace. The names in ``__all__``
+and in ``datasets.__all__`` are the public interface; every other module is private.
+"""
+
+from pymc_microcluster import _registration, datasets
+from pymc_microcluster.decision._action import BayesAction, bayes_action
+from pymc_microcluster.decision._losses import (
+    aitchison_distance,
+    expected_loss,
+    variation_of_information,
+)
+from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
+from pymc_microcluster.diagnostics._prior_check import plot_prior_check, prior_check
+from pymc_microcluster.diagnostics._scores import PairwiseScores, pairwise_scores
+from pymc_microcluster.diagnostics._stats import partition_stats
+from pymc_microcluster.likelihoods._categorical import CollapsedCategorical
+from pymc_microcluster.likelihoods._normal import CollapsedNormal
+from pymc_microcluster.likelihoods._poisson import CollapsedPoisson
+from pymc_microcluster.priors._crp import CRP
+from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
+from pymc_microcluster.priors._esc import ESC
+from pymc_microcluster.priors._fit import PriorFit, fit_prior
+from pymc_microcluster.priors._mfm import MFM
+from pymc_microcluster.priors._nbnb import NBNB, PERPS
+from pymc_microcluster.priors._probabilities import n_clusters_pmf, partition_logp
+from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorical
+from pymc_microcluster.priors._zipf import Zipf
+from pymc_microcluster.samplers._assignment import best_assignment, sample_assignment
+from pymc_microcluster.steps._chaperones import Chaperones
+from pymc_microcluster.steps._joint_assignment import JointAssignment
+from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
+from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
+
+__all__ = [
+    "CRP",
+    "ESC",
+    "MFM",
+    "NBNB",
+    "PERPS",
+    "BayesAction",
+    "Chaperones",
+    "ClusteringResult",
+    "CollapsedCategorical",
+    "CollapsedNormal",
+    "CollapsedPoisson",
+    "ConvergenceReport",
+    "ConvergenceWarning",
+    "DirichletCategorical",
+    "JointAssignment",
+    "PairwiseScores",
+    "PriorFit",
+    "ReseatingGibbs",
+    "SizeConstrainedCategorical",
+    "Zipf",
+    "aitchison_distance",
+    "bayes_action",
+    "best_assignment",
+    "check_convergence",
+    "datasets",
+    "expected_loss",
+    "fit_prior",
+    "n_clusters_pmf",
+    "pairwise_scores",
+    "partition_logp",
+    "partition_stats",
+    "plot_prior_check",
+    "prior_check",
+    "sample_assignment",
+    "variation_of_information",
+]
+
+__version__ = "0.1.0"
+
+_registration.register(
+    distributions=[ESC, NBNB, SizeConstrainedCategorical],
+    steps=[JointAssignment, Chaperones, ReseatingGibbs],
+)

@@ -1,1 +1,3 @@
 """Seeded simulators with known answers."""
+
+__all__ = []

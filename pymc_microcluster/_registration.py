@@ -1,0 +1,14 @@
+"""Making this package's distributions and steps known to PyMC."""
+
+from collections.abc import Sequence
+
+import pymc as pm
+
+
+def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
+    """Add ``distributions`` to PyMC's namespace, and offer ``steps`` to ``pm.sample``."""
+    for distribution in distributions:
+        if not hasattr(pm, distribution.__name__):
+            setattr(pm, distribution.__name__, distribution)
+    # In place, because PyMC's modules hold this very list.
+    pm.STEP_METHODS.extend(step for step in steps if step not in pm.STEP_METHODS)
