@@ -15,9 +15,14 @@ from pymc_microcluster.samplers._assignment_sampler import (
     too_slow_to_reject,
 )
 from pymc_microcluster.samplers._assignment_sampler import METHOD_NAMES as METHOD_NAMES
-from pymc_microcluster.samplers._flow import concave_envelope
-from pymc_microcluster.samplers._legal import check_table, have_weight, legal_assignment
-from pymc_microcluster.samplers._sizes import Sizes, check_sizes, name_some
+from pymc_microcluster.samplers._flow import concave_envelope, flat_envelope
+from pymc_microcluster.samplers._legal import (
+    check_table,
+    have_weight,
+    legal_assignment,
+    optimal_labels,
+)
+from pymc_microcluster.samplers._sizes import Sizes, check_bounds, check_sizes, name_some
 
 __all__ = ["best_assignment", "sample_assignment"]
 
@@ -133,14 +138,15 @@ def best_assignment(
     """
     table = check_table(log_weights)
     n, k = table.shape
+    if size_log_weights is None:
+        return optimal_labels(table, flat_envelope(*check_bounds(n, k, min_size, max_size)))
     sizes = check_sizes(n, k, min_size, max_size, size_log_weights)
-    if size_log_weights is not None:
-        _require_concave(sizes)
+    _require_concave(sizes)
     return legal_assignment(table, sizes)
 
 
 def _require_concave(sizes: Sizes) -> None:
-    slopes = concave_envelope(sizes).slopes
+    slopes = np.broadcast_to(concave_envelope(sizes).slopes, sizes.log_weights.shape)
     bent = []
     for cluster, (low, high) in enumerate(zip(sizes.lower, sizes.upper, strict=True)):
         row = sizes.log_weights[cluster, low : high + 1]

@@ -22,7 +22,8 @@ COARSENING = 16
 class Envelope(NamedTuple):
     """Bounds, and the least concave function above the size log-weights.
 
-    ``slopes[j, s]`` is what cluster ``j`` gains by growing from ``s`` to ``s + 1``.
+    ``slopes[j, s]`` is what cluster ``j`` gains by growing from ``s`` to ``s + 1``. The last
+    column holds for all larger sizes, so that plain bounds need only one.
     """
 
     lower: np.ndarray
@@ -50,6 +51,17 @@ class _Heaps(NamedTuple):
     cost: np.ndarray
 
 
+@hot
+def slope(envelope: Envelope, cluster: int, size: int) -> float:
+    """Return what a cluster of this size gains by growing."""
+    return envelope.slopes[cluster, min(size, envelope.slopes.shape[1] - 1)]
+
+
+def flat_envelope(lower: np.ndarray, upper: np.ndarray) -> Envelope:
+    """Weigh all sizes within the bounds alike."""
+    return Envelope(lower, upper, np.zeros((lower.size, 1)))
+
+
 def concave_envelope(sizes: Sizes) -> Envelope:
     """Relax size weights into ones that a flow can optimise; concave ones stay as they are."""
     slopes = np.zeros(sizes.log_weights.shape)
@@ -61,6 +73,8 @@ def concave_envelope(sizes: Sizes) -> Envelope:
             known = np.flatnonzero(row > -np.inf)
             steps = np.diff(np.interp(np.arange(row.size), known, row[known]))
             slopes[cluster, low:high] = isotonic_regression(steps, increasing=False).x
+    if not slopes.any():
+        return flat_envelope(sizes.lower, sizes.upper)
     return Envelope(sizes.lower, sizes.upper, slopes)
 
 
@@ -74,6 +88,8 @@ def spread_rows(n: int, count: int) -> np.ndarray:
 def shrink(envelope: Envelope, n: int, count: int) -> Envelope:
     """Scale the sizes of ``n`` items down to a sample of ``count``."""
     lower, upper = envelope.lower * count // n, -(-envelope.upper * count // n)
+    if envelope.slopes.shape[1] == 1:
+        return Envelope(lower, upper, envelope.slopes)
     full_size = np.arange(upper.max() + 1) * n // count
     inside = np.clip(full_size, envelope.lower[:, None], envelope.upper[:, None] - 1)
     return Envelope(lower, upper, np.take_along_axis(envelope.slopes, inside, axis=1))
@@ -115,7 +131,7 @@ def _place_by_price(
     surplus: np.ndarray,
 ) -> None:
     n, k = table.shape
-    lower, upper, slopes = envelope
+    lower, upper = envelope.lower, envelope.upper
     for item in range(n):
         best, top = 0, -np.inf
         for cluster in range(k):
@@ -130,8 +146,8 @@ def _place_by_price(
     for cluster in range(k):
         target = lower[cluster]
         while target < upper[cluster] and (
-            slopes[cluster, target] > prices[cluster]
-            or (slopes[cluster, target] == prices[cluster] and target < surplus[cluster])
+            slope(envelope, cluster, target) > prices[cluster]
+            or (slope(envelope, cluster, target) == prices[cluster] and target < surplus[cluster])
         ):
             target += 1
         targets[cluster] = target
@@ -211,11 +227,11 @@ def _search(
             step = np.inf
             if node == k:
                 if targets[other] > envelope.lower[other]:
-                    step = envelope.slopes[other, targets[other] - 1]
+                    step = slope(envelope, other, targets[other] - 1)
             elif other < k:
                 step = cost[node, other]
             elif targets[node] < envelope.upper[node]:
-                step = -envelope.slopes[node, targets[node]]
+                step = -slope(envelope, node, targets[node])
             through = nearest + step + (prices[node] - prices[other])
             if through < distance[other]:
                 distance[other], parent[other] = through, node

@@ -1,13 +1,19 @@
 """Legal assignments: checking a table, finding one, and saying why there is none."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from pymc_microcluster._checks import as_floats
-from pymc_microcluster.samplers._flow import Flow, concave_envelope, solve_flow
-from pymc_microcluster.samplers._sizes import Sizes, check_sizes, name_some
+from pymc_microcluster.samplers._flow import (
+    Envelope,
+    Flow,
+    concave_envelope,
+    flat_envelope,
+    solve_flow,
+)
+from pymc_microcluster.samplers._sizes import Sizes, name_some
 
 #: Bounds the integer program that is the last resort for sizes with gaps.
 MAX_NODES = 20_000
@@ -36,41 +42,40 @@ def have_weight(sizes: Sizes, counts: np.ndarray) -> np.ndarray:
     return (counts <= sizes.upper) & (weights > -np.inf)
 
 
-def legal_assignment(
-    log_weights: Any,
-    sizes: Sizes,
-    *,
-    item_names: Sequence[Any] | None = None,
-    cluster_names: Sequence[Any] | None = None,
+def optimal_labels(
+    table: np.ndarray,
+    envelope: Envelope,
+    item_names: Iterable[Any] | None = None,
+    cluster_names: Iterable[Any] | None = None,
 ) -> np.ndarray:
-    """Find a legal assignment: the most probable one if the size weights are concave.
-
-    Errors call items and clusters by the given names, or else by position.
-    """
-    table = check_table(log_weights)
+    """Solve the flow of a checked table. Errors use the names, or else positions."""
     n, k = table.shape
-    items = np.arange(n) if item_names is None else np.fromiter(item_names, object, n)
-    clusters = np.arange(k) if cluster_names is None else np.fromiter(cluster_names, object, k)
-    if table.min() == -np.inf:
-        homeless = (table == -np.inf).all(axis=1)
-        if homeless.any():
-            raise ValueError(
-                f"Every cluster is forbidden for {name_some('item', items[homeless])}. "
-                "Allow each item at least one."
-            )
-    flow = solve_flow(table, concave_envelope(sizes))
+    if table.min() == -np.inf and (homeless := (table == -np.inf).all(axis=1)).any():
+        raise ValueError(
+            f"Every cluster is forbidden for {name_some('item', _names(item_names, n)[homeless])}. "
+            "Allow each item at least one."
+        )
+    flow = solve_flow(table, envelope)
     if flow.stuck is not None:
-        raise ValueError(_explain(flow, flow.stuck, sizes, items, clusters))
-    counts = np.bincount(flow.labels, minlength=k)
+        names = _names(item_names, n), _names(cluster_names, k)
+        raise ValueError(_explain(flow, flow.stuck, envelope, *names))
+    return flow.labels
+
+
+def legal_assignment(log_weights: Any, sizes: Sizes) -> np.ndarray:
+    """Find a legal assignment: the most probable one if the size weights are concave."""
+    table = check_table(log_weights)
+    labels = optimal_labels(table, concave_envelope(sizes))
+    counts = np.bincount(labels, minlength=table.shape[1])
     if have_weight(sizes, counts).all():
-        return flow.labels
+        return labels
     for choose_sizes in (_nearest_sizes, _sizes_by_integer_program):
         exact = choose_sizes(table, sizes, counts)
         if exact is not None:
-            flow = solve_flow(table, concave_envelope(check_sizes(n, k, exact, exact)))
+            flow = solve_flow(table, flat_envelope(exact, exact))
             if flow.stuck is None:
                 return flow.labels
-    at_fault = clusters[~have_weight(sizes, counts)]
+    at_fault = np.flatnonzero(~have_weight(sizes, counts))
     raise ValueError(
         "Found no assignment that avoids both the forbidden entries and the sizes that "
         f"size_log_weights rules out, starting with {name_some('cluster', at_fault)}. "
@@ -78,8 +83,12 @@ def legal_assignment(
     )
 
 
+def _names(names: Iterable[Any] | None, count: int) -> np.ndarray:
+    return np.arange(count) if names is None else np.fromiter(names, object, count)
+
+
 def _explain(
-    flow: Flow, stuck: np.ndarray, sizes: Sizes, items: np.ndarray, clusters: np.ndarray
+    flow: Flow, stuck: np.ndarray, sizes: Envelope, items: np.ndarray, clusters: np.ndarray
 ) -> str:
     """Put into words the cut that stops the flow."""
     reached, reached_sink = stuck[:-1], stuck[-1]

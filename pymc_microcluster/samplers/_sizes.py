@@ -29,19 +29,7 @@ def check_sizes(
     A bound is None (free), a whole number or one for each cluster. ``size_log_weights`` is
     ``(n + 1,)`` or ``(k, n + 1)``.
     """
-    if k < 1:
-        raise ValueError(f"k is {k}, but there must be at least one cluster.")
-    lower = _check_bound("min_size", 0 if min_size is None else min_size, k)
-    upper = _check_bound("max_size", np.inf if max_size is None else max_size, k)
-    crossed = np.flatnonzero(lower > upper)
-    if crossed.size:
-        where = "" if crossed.size == k else f" for {name_some('cluster', crossed)}"
-        raise ValueError(
-            f"min_size is above max_size{where} ({lower[crossed[0]]:.0f} > "
-            f"{upper[crossed[0]]:.0f}). Lower min_size or raise max_size."
-        )
-    _check_room(n, lower, upper)
-    lower, upper = lower.astype(np.int64), np.minimum(upper, n).astype(np.int64)
+    lower, upper = check_bounds(n, k, min_size, max_size)
     size = np.arange(upper.max() + 1)
     inside = (lower[:, None] <= size) & (size <= upper[:, None])
     if size_log_weights is None:
@@ -64,6 +52,23 @@ def check_sizes(
             "Allow more sizes or change k."
         )
     return sizes
+
+
+def check_bounds(n: int, k: int, min_size: Any, max_size: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Check the bounds alone, which spares a table of ``k`` by up to ``n`` weights."""
+    if k < 1:
+        raise ValueError(f"k is {k}, but there must be at least one cluster.")
+    lower = _check_bound("min_size", 0 if min_size is None else min_size, k)
+    upper = _check_bound("max_size", np.inf if max_size is None else max_size, k)
+    crossed = np.flatnonzero(lower > upper)
+    if crossed.size:
+        where = "" if crossed.size == k else f" for {name_some('cluster', crossed)}"
+        raise ValueError(
+            f"min_size is above max_size{where} ({lower[crossed[0]]:.0f} > "
+            f"{upper[crossed[0]]:.0f}). Lower min_size or raise max_size."
+        )
+    _check_room(n, lower, upper)
+    return lower.astype(np.int64), np.minimum(upper, n).astype(np.int64)
 
 
 def sizes_from_table(log_weights: np.ndarray) -> Sizes:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_microcluster._jit import kernel
-from pymc_microcluster.samplers._flow import Envelope, shrink, solve_flow, spread_rows
+from pymc_microcluster.samplers._flow import Envelope, shrink, slope, solve_flow, spread_rows
 
 #: An allowed entry keeps at least ``exp(-DEPTH)`` of its row's best weight. That is far below the
 #: resolution of a uniform draw, and keeps every step of a cycle reversible.
@@ -92,13 +92,13 @@ def _scale_columns(chances: np.ndarray, envelope: Envelope, prices: np.ndarray) 
             low, high = envelope.lower[cluster], envelope.upper[cluster]
             while low < high:
                 middle = (low + high) // 2
-                if envelope.slopes[cluster, middle] > unit + math.log(middle + 1.0):
+                if slope(envelope, cluster, middle) > unit + math.log(middle + 1.0):
                     low = middle + 1
                 else:
                     high = middle
             price = unit + math.log(max(low, 1e-3))
             if low < envelope.upper[cluster]:
-                price = max(price, envelope.slopes[cluster, low])
+                price = max(price, slope(envelope, cluster, low))
             step = min(max(price - prices[cluster], -2.0), 2.0)
             prices[cluster] += step
             factors[cluster] *= math.exp(step)

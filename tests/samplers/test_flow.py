@@ -5,7 +5,7 @@ from scipy import optimize, sparse
 
 from pymc_microcluster.samplers._assignment import best_assignment
 from pymc_microcluster.samplers._flow import concave_envelope, solve_flow
-from pymc_microcluster.samplers._legal import legal_assignment
+from pymc_microcluster.samplers._legal import legal_assignment, optimal_labels
 from pymc_microcluster.samplers._sizes import check_sizes
 from tests.samplers.assignment_oracle import enumerate_assignments, only_sizes
 
@@ -107,7 +107,7 @@ def test_errors_name_the_items_and_clusters_at_fault():
     table[1:, 2] = -np.inf
     with pytest.raises(ValueError, match=r"2 items in cluster c, but only item u "):
         sizes = check_sizes(6, 3, [0, 0, 2], None)
-        legal_assignment(table, sizes, item_names="uvwxyz", cluster_names="abc")
+        optimal_labels(table, concave_envelope(sizes), "uvwxyz", "abc")
     table[4] = -np.inf
     with pytest.raises(ValueError, match="forbidden for item 4"):
         best_assignment(table)
