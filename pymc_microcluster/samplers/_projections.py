@@ -1,0 +1,125 @@
+"""Random projections of sparse feature vectors, rounded to small integers.
+
+Projection ``b`` of a vector adds the features whose hash has bit ``b`` set and subtracts the rest,
+so no matrix of random signs is ever stored.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy import sparse
+
+from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster.samplers._simd import add_where_set
+
+#: The root mean square of an item's projections; int8 then holds four standard deviations.
+_SCALE = 32.0
+_ENTRIES_PER_THREAD = 200_000
+
+
+def project(features: sparse.csr_array, bits: int, cores: int = 1) -> np.ndarray:
+    """Project the rows of ``features``, less their mean, and scale each to the same length.
+
+    Returns int8 ``(n, bits)``, padded with zeros to a multiple of 64 columns. Sums of integers are
+    exact, so a cluster's signature never depends on the order in which its members came and went.
+    """
+    n = features.shape[0]
+    width = -(-bits // 64) * 64
+    rows = (
+        features.indptr.astype(np.int64),
+        features.indices.astype(np.int32, copy=False),
+        features.data.astype(np.float32, copy=False),
+    )
+    centre = _project_mean(np.asarray(features.T @ np.full(n, 1 / n, np.float32), float), width)
+    out = np.zeros((n, width), np.int8)
+    threads = min(cores, 1 + features.nnz // _ENTRIES_PER_THREAD)
+    cuts = np.linspace(0, n, threads + 1).astype(np.int64)
+
+    def project_part(first: int, last: int) -> None:
+        sums = np.empty(width, np.float32)
+        _project_rows(*rows, centre, bits, first, last, sums, out)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(project_part, cuts[:-1], cuts[1:]))
+    return out
+
+
+def tf_idf(counts: sparse.csr_array) -> sparse.csr_array:
+    """Weight counts so that the cosine between rows reflects rare words that they share.
+
+    A column that only one row holds can add nothing but noise, and gets no weight.
+    """
+    n_rows = np.bincount(counts.indices, minlength=counts.shape[1])
+    idf = np.where(n_rows > 1, np.log((1 + counts.shape[0]) / np.maximum(n_rows, 1)), 0.0)
+    weights = np.log1p(counts.data, dtype=np.float32)
+    weights *= idf.astype(np.float32)[counts.indices]
+    return sparse.csr_array((weights, counts.indices, counts.indptr), shape=counts.shape)
+
+
+@hot
+def _mix(key: np.uint64) -> np.uint64:
+    """Scramble 64 bits, by the output function of Steele, Lea and Flood's SplitMix."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+@hot
+def _add_feature(sums: np.ndarray, feature: int, weight: float) -> None:
+    key = _mix(np.uint64(feature))
+    for block in range(len(sums) // 64):
+        key += np.uint64(0x9E3779B97F4A7C15)
+        add_where_set(sums, 64 * block, _mix(key), np.float32(weight))
+
+
+@hot
+def _to_signs(sums: np.ndarray, total: float) -> None:
+    """Turn sums over the set bits into half of: those sums, less the sums over the clear bits."""
+    half = np.float32(total / 2)
+    for bit in range(len(sums)):
+        sums[bit] -= half
+
+
+@kernel
+def _project_mean(mean: np.ndarray, width: int) -> np.ndarray:
+    sums = np.zeros(width, np.float32)
+    total = 0.0
+    for feature in range(len(mean)):
+        if mean[feature] != 0.0:
+            _add_feature(sums, feature, mean[feature])
+            total += mean[feature]
+    _to_signs(sums, total)
+    return sums
+
+
+@kernel
+def _project_rows(
+    starts: np.ndarray,
+    features: np.ndarray,
+    weights: np.ndarray,
+    centre: np.ndarray,
+    bits: int,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for item in range(first, last):
+        for bit in range(len(sums)):
+            sums[bit] = -centre[bit]
+        total = 0.0
+        for entry in range(starts[item], starts[item + 1]):
+            _add_feature(sums, features[entry], weights[entry])
+            total += weights[entry]
+        _to_signs(sums, total)
+        # A sample of the projections gives their spread well enough.
+        sample = min(bits, 128)
+        squares = 0.0
+        for bit in range(sample):
+            squares += sums[bit] * sums[bit]
+        if 0.0 < squares < np.inf:
+            scale = np.float32(_SCALE / math.sqrt(squares / sample))
+            row, limit = out[item], np.float32(127)
+            for bit in range(bits):
+                row[bit] = np.int32(np.rint(min(max(sums[bit] * scale, -limit), limit)))
