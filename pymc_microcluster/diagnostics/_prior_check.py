@@ -86,15 +86,13 @@ def plot_prior_check(
         panel.hlines(rows, low, high, color="C0", linewidth=1)
         panel.hlines(rows, first, third, color="C0", linewidth=8)
         panel.plot(median, rows, "o", color="C0", markerfacecolor="white", zorder=3)
-        panel.axvline(
-            observed[column], color="black", linestyle="--", linewidth=1, label="observed"
-        )
+        panel.axvline(observed[column], color="black", linestyle="--", linewidth=1)
         panel.set_yticks(rows, [str(name) for name in simulated])
+        panel.set_xlabel(f"observed (dashed): {observed[column]:,.6g}")
         panel.set(title=title, ylim=(len(rows) - 0.5, -0.5))
         panel.locator_params(
             axis="x", nbins=5, integer=title != _TITLES["mean_size"], min_n_ticks=1
         )
-    axes[-1].legend(loc="best")
     return axes
 
 

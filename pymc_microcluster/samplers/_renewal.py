@@ -19,14 +19,28 @@ _TRANSFORM_COST = 400
 # Sizes below the first log-probability of a pair are dropped, which is invisible in a result above
 # the second.
 _TRIMS = ((-70.0, 1e-10), (-700.0, 1e-250))
-#: The log of the damping over ``n`` steps. It trades wrap-around against rounding, both near 1e-13.
-DAMPING = 7.5
+
+
+class Tilted(NamedTuple):
+    """A problem with sizes in units of ``period``, where ``μ_s exp(tilt * s)`` sums to one.
+
+    Tilting leaves the law of the partition unchanged, and keeps ``u`` within floating point.
+    """
+
+    n: int
+    period: int
+    tilt: float
+    log_mu: np.ndarray
+
+    def weights(self, floor: float = _TRIMS[0][0]) -> np.ndarray:
+        """Return the tilted probabilities of the sizes, less those whose log is below ``floor``."""
+        weights = np.empty(len(self.log_mu))
+        return weights[: _fill_weights(self.log_mu, self.tilt, floor, weights)]
 
 
 class Renewal(NamedTuple):
-    """A renewal problem with sizes in units of ``period``, tilted to be a distribution.
+    """A :class:`Tilted` problem with its ``weights``, solved.
 
-    ``weights[s - 1]`` is ``μ_s exp(tilt * s)``, which leaves the law of the partition unchanged.
     ``series`` is their renewal sequence, or its convolution with itself; if it stops before ``n``
     it is the sequence, which keeps its last value. With ``in_logs`` both hold logarithms.
     """
@@ -64,72 +78,85 @@ def log_renewal(log_mu: np.ndarray, n: int) -> tuple[float, np.ndarray]:
     return log_u - n * tilt, gradient
 
 
-def solve(log_mu: np.ndarray, n: int, *, squared: bool = False) -> Renewal | None:
-    """Find the series by the cheapest way that is accurate; None if no sizes add up to ``n``."""
-    log_mu = np.asarray(log_mu, dtype=np.float64)[:n]
+def tilt_sizes(log_mu: np.ndarray, n: int) -> Tilted | None:
+    """Reduce the problem by its period, and tilt it; None if ``n`` is plainly out of reach."""
+    log_mu = log_mu[:n]
     if not len(log_mu) or not np.isfinite(log_mu.max()):
         return None
     period = 1 if log_mu[0] > -np.inf else int(np.gcd.reduce(np.flatnonzero(log_mu > -np.inf) + 1))
     if n % period:
         return None
-    log_mu, n = np.array(log_mu[period - 1 :: period]), n // period
-    tilt = _find_tilt(log_mu)
-    log_mu += tilt * np.arange(1.0, len(log_mu) + 1)
+    log_mu = np.require(log_mu[period - 1 :: period], np.float64, ["C", "W"])
+    return Tilted(n // period, period, _find_tilt(log_mu), log_mu)
+
+
+def solve(log_mu: np.ndarray, n: int, *, squared: bool = False) -> Renewal | None:
+    """Find the series by the cheapest way that is accurate; None if no sizes add up to ``n``."""
+    if (tilted := tilt_sizes(log_mu, n)) is None:
+        return None
+    n, period, tilt, log_mu = tilted
     for floor, least in _TRIMS:
-        kept = _trimmed(log_mu, floor)
-        weights = np.exp(kept, out=np.zeros(len(kept)), where=kept > floor)
+        weights = tilted.weights(floor)
         series = _linear_series(weights, n, squared)
         if series[-1] > least:
             return Renewal(n, period, tilt, weights, series)
-    log_mu = _trimmed(log_mu, -np.inf)
+    log_mu = log_mu[: np.flatnonzero(log_mu > -np.inf)[-1] + 1]
+    log_mu = log_mu + tilt * np.arange(1, len(log_mu) + 1)
     series = np.r_[0.0, np.full(n, -np.inf)]
     for _ in range(1 + squared):
         _recur_in_logs(log_mu, series)
     return Renewal(n, period, tilt, log_mu, series, True) if series[n] > -np.inf else None
 
 
-def spectrum(weights: np.ndarray, n: int) -> tuple[np.ndarray, int]:
-    """Evaluate ``Σ μ_s x^s`` on half of a circle just inside the unit one; count its points."""
-    length = 2 * fft.next_fast_len(2 * n, real=True)
-    damped = np.zeros(length)
-    damped[1 : len(weights) + 1] = weights * np.exp(np.arange(1, len(weights) + 1) * (-DAMPING / n))
-    return fft.rfft(damped), length
+def sequence(weights: np.ndarray, n: int) -> np.ndarray:
+    """Return ``u_0..u_n`` by the recursion, or only as far as it takes to settle."""
+    u = np.zeros(n + 1)
+    u[0] = 1.0
+    return u[: _recur(weights, u, True)]
 
 
-def _trimmed(log_mu: np.ndarray, floor: float) -> np.ndarray:
-    return log_mu[: len(log_mu) - np.argmax(log_mu[::-1] > floor)]
+def spectrum(weights: np.ndarray, n: int) -> tuple[np.ndarray, int, float]:
+    """Evaluate ``Σ μ_s x^s`` on half of a circle; return too its point count and log-radius.
+
+    A smaller radius damps the terms that wrap around, but magnifies rounding. The two errors meet
+    near 1e-10, or near 1e-8 on the shorter circle that keeps a large problem fast.
+    """
+    laps, damping = (3, 9.0) if n < 50_000 else (2, 11.5)
+    damped = np.zeros(2 * fft.next_fast_len((laps * n + 1) // 2, real=True))
+    np.multiply(weights, _powers(-damping / n, len(weights))[1:], out=damped[1 : len(weights) + 1])
+    return fft.rfft(damped), len(damped), -damping / n
+
+
+def _powers(rate: float, last: int) -> np.ndarray:
+    """Return ``exp(rate * m)`` for ``m = 0..last``, from about ``2 √last`` exponentials."""
+    steps = np.arange(math.isqrt(last) + 1)
+    return np.outer(np.exp(rate * len(steps) * steps), np.exp(rate * steps)).ravel()[: last + 1]
 
 
 def _linear_series(weights: np.ndarray, n: int, squared: bool) -> np.ndarray:
     """Recur until the sequence settles, or use a transform where that would take longer."""
     affordable = _TRANSFORM_COST * n // len(weights)
     if affordable < n:
-        if affordable > 4 * len(weights) and len(u := _sequence(weights, affordable)) <= affordable:
+        if affordable > 4 * len(weights) and len(u := sequence(weights, affordable)) <= affordable:
             return u
         series = _transform(weights, n, squared)
         # A transform's error is relative to the typical term, so it cannot find a tiny one.
         if series[n] > 1e-3 * series.mean():
             return series
-    series = _sequence(weights, n)
+    series = sequence(weights, n)
     if squared and len(series) > n:
         _recur(weights, series, False)
     return series
 
 
-def _sequence(weights: np.ndarray, n: int) -> np.ndarray:
-    u = np.zeros(n + 1)
-    u[0] = 1.0
-    return u[: _recur(weights, u, True)]
-
-
 def _transform(weights: np.ndarray, n: int, squared: bool) -> np.ndarray:
     """Read the coefficients of ``1 / (1 - Σ μ_s x^s)``, or of its square, off a circle."""
-    values, length = spectrum(weights, n)
+    values, length, log_radius = spectrum(weights, n)
     np.subtract(1.0, values, out=values)
     if squared:
         values *= values
     damped = fft.irfft(np.reciprocal(values, out=values), length)[: n + 1]
-    series = damped * np.exp(np.arange(n + 1) * (DAMPING / n))
+    series = damped * _powers(-log_radius, n)
     series[series < 1e-10 * series.mean()] = 0.0  # Rounding noise, where the truth may be zero.
     return series
 
@@ -139,7 +166,10 @@ def _find_tilt(log_mu: np.ndarray) -> float:
     """Solve ``log Σ μ_s exp(tilt * s) = 0`` by Newton's method; the left side is convex."""
     limit, largest = np.inf, -np.inf
     for index in range(len(log_mu)):
-        limit, largest = min(limit, -log_mu[index] / (index + 1)), max(largest, log_mu[index])
+        if -log_mu[index] < limit * (index + 1):
+            limit = -log_mu[index] / (index + 1)
+        if log_mu[index] > largest:
+            largest = log_mu[index]
     # No term exceeds one up to the limit, and a whole distribution has its root at zero.
     tilt = min(limit, 0.0) if largest > -30.0 else limit
     for _ in range(200):
@@ -151,9 +181,21 @@ def _find_tilt(log_mu: np.ndarray) -> float:
                 total += weight
                 moment += weight * (index + 1)
         tilt = min(limit, tilt - math.log(total) * total / moment)
-        if abs(total - 1.0) < 1e-10:
+        # The error of a Newton step is quadratic, with a factor below the largest size.
+        if (total - 1.0) ** 2 * len(log_mu) < 1e-15:
             break
     return tilt
+
+
+@kernel
+def _fill_weights(log_mu: np.ndarray, tilt: float, floor: float, weights: np.ndarray) -> int:
+    width = len(log_mu)
+    while log_mu[width - 1] + tilt * width <= floor:
+        width -= 1
+    for index in range(width):
+        exponent = log_mu[index] + tilt * (index + 1)
+        weights[index] = math.exp(exponent) if exponent > floor else 0.0
+    return width
 
 
 @kernel

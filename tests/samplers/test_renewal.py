@@ -1,5 +1,7 @@
 """Each route to the renewal sequence, against the plain recursion in logs."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,7 @@ from scipy import special, stats
 
 from pymc_microcluster.samplers._renewal import log_renewal, solve
 from pymc_microcluster.samplers._renewal_sizes import SizeSampler, draw_sizes, n_sizes_pmf
-from tests.enumeration import assert_mean
+from tests.enumeration import assert_frequencies, assert_mean
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -71,11 +73,30 @@ def test_normaliser_draws_and_count(case):
         assert_mean(np.array(seen)[:, tested], np.r_[counts[likeliest - 1], 0][tested])
 
 
+@pytest.mark.parametrize(("horizon", "tries"), [(0, 64), (1, 64), (4, 64), (2, 1)])
+def test_walks_up_to_a_horizon_are_exact(horizon, tries):
+    mu = np.array([0.1, 0.2, 0.7])
+    orders = [s for k in range(9) for s in itertools.product([1, 2, 3], repeat=k) if sum(s) == 8]
+    sampler, rng = SizeSampler(np.log(mu), 8, horizon), np.random.default_rng(1)
+    sampler.quick = sampler.quick._replace(tries=tries)
+    draws = [[*sampler.draw(rng), *[0] * 8][:8] for _ in range(8000)]
+    states = [[*order, *[0] * 8][:8] for order in orders]
+    assert_frequencies(draws, states, [np.log(mu[np.array(order) - 1]).sum() for order in orders])
+    assert ("whole" in vars(sampler)) == (tries == 1)
+
+
 def test_number_of_sizes_matches_the_closed_form():
     # k shifted Poissons add up to k + Poisson(k λ).
     k = np.arange(1, 2001)
     exact = special.softmax(stats.poisson.logpmf(2000 - k, 2.5 * k))
     np.testing.assert_allclose(n_sizes_pmf(*poisson(2.5, 2000))[1:], exact, atol=1e-11)
+
+
+def test_a_long_transform():
+    # Geometric sizes end a cluster at each item with the same chance.
+    value, counts = log_renewal(stats.geom.logpmf(np.arange(1, 60_001), 1e-4), 60_000)
+    assert value == pytest.approx(np.log(1e-4), abs=1e-8)
+    assert counts.sum() == pytest.approx(1 + 1e-4 * 59_999, rel=1e-8)
 
 
 def test_a_million_items():
