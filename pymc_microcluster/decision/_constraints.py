@@ -104,7 +104,7 @@ def check_constraints(
         names = None
         lower, upper = _free_bounds(n_items, min_size, max_size, cap)
     else:
-        names = group_names(draws, count)
+        names = group_names(draws, count, by_label=loss.kind == "misclassification")
         lower, upper = _named_bounds(n_items, count, min_size, max_size, cap, loss)
     cap = min(cap, len(lower))
     if allowed is not None and allowed.all():

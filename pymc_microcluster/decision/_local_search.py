@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_microcluster._jit import hot, kernel
 from pymc_microcluster.decision._state import (
+    LISTED,
     State,
     add_gain,
     joining,
@@ -52,12 +53,12 @@ def _best_move(state: State, item: int, vacated: int) -> tuple[int, int, float, 
     last = len(order) - 1 if status.named else min(status.n_open, len(order) - 1)
     if status.constrained and last < FEW_GROUPS:
         for position in range(last + 1):
-            count = add_gain(groups, candidates, count, order[position], 1e-300)
+            count = add_gain(groups, candidates, count, order[position], LISTED)
     else:
-        count = add_gain(groups, candidates, count, order[min(status.n_open, last)], 1e-300)
+        count = add_gain(groups, candidates, count, order[min(status.n_open, last)], LISTED)
         if status.constrained:
-            count = add_gain(groups, candidates, count, vacated, 1e-300)
-            count = add_gain(groups, candidates, count, order[status.work % (last + 1)], 1e-300)
+            count = add_gain(groups, candidates, count, vacated, LISTED)
+            count = add_gain(groups, candidates, count, order[status.work % (last + 1)], LISTED)
 
     own_violations, own_cost, own_fit = 1 << 40, 0.0, 0.0
     if own >= 0:
@@ -68,6 +69,8 @@ def _best_move(state: State, item: int, vacated: int) -> tuple[int, int, float, 
         own_fit -= state.item_cost[item, own] if len(state.item_cost) else 0.0
     best, best_violations, best_cost = own, own_violations, own_cost
     wanted, least_regret = -1, -EPSILON
+    entry = state.items[item]
+    entry.runner_up, entry.margin = -1, np.inf
     for index in range(count):
         group = candidates[index]
         fit = status.shared_factor * groups[group].gain
@@ -77,6 +80,8 @@ def _best_move(state: State, item: int, vacated: int) -> tuple[int, int, float, 
             best, best_violations, best_cost = group, violations, cost + term - fit
         if own < 0 or group == own or (len(state.allowed) and not state.allowed[item, group]):
             continue
+        if violations <= own_violations and cost + term - fit - own_cost < entry.margin:
+            entry.runner_up, entry.margin = group, cost + term - fit - own_cost
         regret = own_fit - fit + (state.item_cost[item, group] if len(state.item_cost) else 0.0)
         if regret < least_regret:
             wanted, least_regret = group, regret
@@ -234,10 +239,19 @@ def _is_in_block(state: State, item: int, block: int) -> bool:
 
 
 @hot
-def _shake(state: State, rng: np.random.Generator, seed: int, other: int, kind: int) -> None:
-    """Open a trial that rearranges the group of the item ``seed`` and the group ``other``."""
+def _shake(
+    state: State, rng: np.random.Generator, seed: int, other: int, kind: int, most: int
+) -> bool:
+    """Open a trial that rearranges the group of the item ``seed`` and the group ``other``.
+
+    If ``other`` is -1, a neighbour is drawn. Declines groups of more than ``most`` items together.
+    """
     status, items, journal = state.status[0], state.items, state.journal
     own = items[seed].label
+    other = _neighbour(state, rng, seed) if other < 0 else other
+    size = state.groups[own].size + (state.groups[other].size if other != own else 0)
+    if size > most or (size == 1 and not status.constrained):
+        return False
     _note_group(state, own)
     _note_group(state, other)
     if (kind == REBUILD or kind == ROTATE) and rng.random() < 0.5:
@@ -262,6 +276,44 @@ def _shake(state: State, rng: np.random.Generator, seed: int, other: int, kind: 
         move(state, item, target)
     # Otherwise the items that were moved first would be the first to move back.
     shuffle(rng, journal, status.n_noted)
+    return True
+
+
+@hot
+def _nudge(state: State, rng: np.random.Generator, seed: int, count: int) -> bool:
+    """Open a trial that moves the ``count`` closest calls of a large group across one border.
+
+    Items that are often together can each be held back by the others.
+    """
+    items = state.items
+    # The closest call among a few items points to a border that is in doubt.
+    for _ in range(24):
+        item = random_index(rng, len(items))
+        seed = item if items[item].margin < items[seed].margin else seed
+    group, target = state.groups[items[seed].label], items[seed].runner_up
+    if group.size <= SMALL_GROUP or target < 0 or target == items[seed].label:
+        return False
+    for _ in range(count):
+        closest, member = -1, group.head
+        while member >= 0:
+            is_closer = closest < 0 or items[member].margin < items[closest].margin
+            if is_closer and items[member].runner_up == target:
+                closest = member
+            member = items[member].next
+        state.status[0].work += group.size
+        if closest >= 0:
+            move(state, closest, target)
+    return True
+
+
+@hot
+def _adopt(state: State, labels: np.ndarray, rng: np.random.Generator, in_order: bool) -> None:
+    """Open a trial on all items, with the given labels."""
+    for item in range(len(labels)):
+        note(state.items, state.journal, state.status[0], item)
+        move(state, item, labels[item])
+    if not in_order:
+        shuffle(rng, state.journal, len(labels))
 
 
 @kernel
@@ -275,21 +327,16 @@ def improve(
     budget: int,
     partners: np.ndarray,
 ) -> None:
-    """Adopt ``labels``, where -1 leaves the choice open, and search on from there.
+    """Adopt ``labels``, where -1 leaves the choice open, and improve them in place.
 
-    Up to ``trials`` shakes are tried, within ``budget`` steps of work. The last step is a descent
-    over all items, of up to ``sweeps`` sweeps.
+    Some nudges and up to ``trials`` shakes are tried, within ``budget`` steps of work. The last
+    step is a descent over all items, of up to ``sweeps`` sweeps.
     """
     status, items, groups = state.status[0], state.items, state.groups
     n_items, n_groups = len(items), len(groups)
-    for item in range(n_items):
-        move(state, item, labels[item])
-    per_item = 10 * (state.start[n_items] // n_items + 16)
+    most = budget // (10 * (state.start[n_items] // n_items + 16))
     for _ in range(10):
-        for item in range(n_items):
-            note(items, state.journal, status, item)
-        if tolerance == 0.0:
-            shuffle(rng, state.journal, n_items)
+        _adopt(state, labels, rng, tolerance > 0.0)
         _descend(state, tolerance, sweeps, partners)
         _close_trial(state, 1 << 60, 0.0)
         before = status.violations, _total(status, n_groups)
@@ -299,23 +346,26 @@ def improve(
                 other = _best_merge(state, group)
                 if other >= 0:
                     violations, cost = status.violations, _total(status, n_groups)
-                    while groups[group].head >= 0:
-                        move(state, groups[group].head, other)
+                    _shake(state, rng, groups[group].head, other, MERGE, n_items)
                     _close_trial(state, violations, cost)
 
-        limit = status.work + budget
+        limit, nudges = status.work + budget, min(trials, 1000)
         while trials > 0 and status.work < limit:
-            trials -= 1
-            seed = random_index(rng, n_items)
-            own, other = items[seed].label, _neighbour(state, rng, seed)
-            size = groups[own].size + (groups[other].size if other != own else 0)
-            kind = random_index(rng, 5 if status.named else 4 if status.constrained else 3)
-            if size > 1 - status.constrained and size * per_item < budget:
-                violations, cost = status.violations, _total(status, n_groups)
-                _shake(state, rng, seed, other, kind)
+            violations, cost = status.violations, _total(status, n_groups)
+            seed, chance = int(rng.random() * n_items), rng.random()
+            if nudges > 0 and status.work < limit - budget // 2:
+                nudges -= 1
+                is_open = _nudge(state, rng, seed, 2 + int(8 * chance**2))
+            else:
+                trials -= 1
+                kind = int(chance * (5 if status.named else 4 if status.constrained else 3))
+                is_open = _shake(state, rng, seed, -1, kind, most)
+            if is_open:
                 _descend(state, tolerance, sweeps, partners)
                 _close_trial(state, violations, cost)
         trials = 0
+        for item in range(n_items):
+            labels[item] = items[item].label
         now = _total(status, n_groups)
         if not _is_better(status.violations, now, before[0], before[1] * (1 - tolerance)):
             break

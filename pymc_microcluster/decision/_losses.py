@@ -112,14 +112,17 @@ def check_composition(name: str, value: Any) -> np.ndarray:
     return parts
 
 
-def group_names(draws: Draws, n_groups: int) -> np.ndarray:
-    """Return the labels of ``n_groups`` groups: those of the draws, or else ``0..n_groups-1``."""
-    if (draws.lowest < 0 or draws.highest >= n_groups) and len(draws.labels) >= n_groups:
-        return draws.labels[:n_groups]
-    if draws.lowest < 0 or draws.highest >= n_groups:
-        spare = np.arange(1, n_groups - len(draws.labels) + 1) + draws.highest
-        return np.concatenate([draws.labels, spare])
-    return np.arange(n_groups)
+def group_names(draws: Draws, n_groups: int, *, by_label: bool) -> np.ndarray:
+    """Return the labels of ``n_groups`` groups: those of the draws, or else ``0..n_groups-1``.
+
+    Far more labels than groups are no names for them, unless the loss goes ``by_label``.
+    """
+    if draws.lowest >= 0 and draws.highest < n_groups:
+        return np.arange(n_groups)
+    if len(draws.labels) > 2 * n_groups and not by_label:
+        return np.arange(n_groups)
+    spare = draws.highest + np.arange(1, n_groups - len(draws.labels) + 1)
+    return np.concatenate([draws.labels[:n_groups], spare])
 
 
 def expected_loss(
@@ -161,7 +164,7 @@ def expected_loss(
     total = float(checked.of_draws(labels, draws).mean())
     if checked.target is None or checked.weight == 0:
         return total
-    return total + checked.of_sizes(_target_sizes(labels, draws, checked.target, label_invariant))
+    return total + checked.of_sizes(_target_sizes(labels, draws, checked))
 
 
 def variation_of_information(a: Any, b: Any) -> float:
@@ -195,21 +198,21 @@ def aitchison_distance(x: Any, y: Any) -> float:
     return float(np.linalg.norm(ratios - ratios.mean()))
 
 
-def _target_sizes(
-    labels: np.ndarray, draws: Draws, target: np.ndarray, label_invariant: bool
-) -> np.ndarray:
+def _target_sizes(labels: np.ndarray, draws: Draws, loss: Loss) -> np.ndarray:
     """Return the size of each of the target's groups."""
-    n_groups = len(target)
+    assert loss.target is not None
+    n_groups = len(loss.target)
     used, counts = np.unique(labels, return_counts=True)
     if len(used) > n_groups:
         raise ValueError(
             f"labels has {len(used)} groups, but target describes {n_groups}. "
             "Give target a share for each group."
         )
-    if label_invariant or target.min() == target.max():
+    if loss.label_invariant or not np.ptp(loss.target):
         return np.pad(counts, (0, n_groups - len(used)))
     if labels.dtype.kind == "i":
-        for names in (group_names(draws, n_groups), np.arange(n_groups)):
+        own_names = group_names(draws, n_groups, by_label=loss.kind == "misclassification")
+        for names in (own_names, np.arange(n_groups)):
             groups = positions_in(names, used)
             if groups.min() >= 0:
                 return np.bincount(groups, counts, n_groups)

@@ -15,7 +15,8 @@ from pymc_microcluster.decision._state import State, empty_state, size_term
 
 #: The most cells of a dense (item, group) table.
 MAX_TABLE = 50_000_000
-#: From this much work a sweep, the search stops at small gains and skips small overlaps.
+#: From this much work a sweep, the search stops at small gains; from a tenth of it, it skips
+#: small overlaps.
 LARGE = 10_000_000
 MAX_SWEEPS = 50
 
@@ -63,7 +64,7 @@ def search(
     else:
         problem = Problem(draws, find_blocks(draws), np.zeros((0, 0)), loss, rules)
     if restarts is None:
-        restarts = int(np.clip(LARGE // problem.sweep_work, 1, 16))
+        restarts = int(np.clip(np.sqrt(2 * LARGE / problem.sweep_work), 1, 16))
     seeds = rng.integers(2**63, size=restarts)
     with ThreadPoolExecutor(min(cores, restarts)) as pool:
         outcomes = pool.map(
@@ -77,18 +78,17 @@ def _restart(problem: Problem, number: int, seed: int) -> Outcome:
     rng = np.random.default_rng(seed)
     state = empty_state(blocks, item_cost, loss, rules)
     is_large = problem.sweep_work > LARGE
-    if is_large:
+    if problem.sweep_work > LARGE // 10:
         state.status["depth"] = 16
     tolerance = 1e-4 if is_large else 0.0
     partners = np.empty(SMALL_GROUP, dtype=np.int64)
 
     def run(groups: np.ndarray, sweeps: int, trials: int = 0, budget: int = 0) -> Outcome:
+        groups = groups.copy()
         improve(state, groups, rng, sweeps, tolerance, trials, budget, partners)
         status = state.status.view(np.recarray)[0]
         cost = status.cost + size_term(status, status.residuals, status.squares, len(rules.lower))
-        return Outcome(
-            int(status.violations), cost / loss.scale(draws.n_items), state.items["label"].copy()
-        )
+        return Outcome(int(status.violations), cost / loss.scale(draws.n_items), groups)
 
     bounded = rules.is_bounded(draws.n_items)
     if item_cost.size:
@@ -112,7 +112,7 @@ def _restart(problem: Problem, number: int, seed: int) -> Outcome:
             if settled:
                 break
     trials = 200 + 6 * min(n_clusters, draws.n_items) if start.max() >= 0 else 200 + draws.n_items
-    budget = int(np.clip(6 * problem.sweep_work, 3_000_000, 200_000_000))
+    budget = int(np.clip(3 * problem.sweep_work, 1_000_000, 200_000_000))
     return run(best.groups, MAX_SWEEPS, trials, budget)
 
 

@@ -17,6 +17,8 @@ from pymc_microcluster.decision._losses import Loss
 #: Adding and subtracting this rounds to a multiple of 2**-40. Sums of such numbers are exact, so
 #: the size term does not drift as items come and go.
 GRID = 4096.0
+#: A gain that changes no sum, but marks a group as listed among the candidates.
+LISTED = 1e-300
 #: Swap partners are remembered between this many groups.
 MAX_WISHES = 256
 
@@ -26,7 +28,7 @@ def _record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-_ITEM = _record("label next previous code noted old_label")
+_ITEM = _record("label next previous code noted old_label runner_up", "margin")
 _GROUP = _record("size head position lower upper", "gain log_target")
 _BLOCK = _record("start used visited", "probability")
 _SIZE = _record("at_most", "f step log")
@@ -49,7 +51,8 @@ class State(NamedTuple):
         A sparse contingency table. Block ``b`` overlaps ``used`` groups, which
         ``slots[start:start + used]`` lists with their counts, largest first.
     items, groups
-        Labels, -1 for an item in no group, and each group's members as a linked list.
+        Labels, -1 for an item in no group, and each group's members as a linked list. An item's
+        ``runner_up`` is the best other group when it was last looked at, worse by ``margin``.
     order
         The groups, the ``n_open`` non-empty ones first.
     by_size
@@ -135,7 +138,7 @@ def empty_state(blocks: Blocks, item_cost: np.ndarray, loss: Loss, rules: Constr
         allowed=np.zeros((0, 0), dtype=bool) if rules.allowed is None else rules.allowed,
         wishes=wishes,
         journal=np.empty(n_items, dtype=np.int64),
-        candidates=np.empty(n_groups, dtype=np.int64),
+        candidates=np.empty(n_groups + 1, dtype=np.int64),
         status=status,
     )
 
@@ -285,9 +288,8 @@ def add_gain(
     groups: np.ndarray, candidates: np.ndarray, count: int, group: int, gain: float
 ) -> int:
     """Add a positive ``gain`` to a group, and list it once; return the length of the list."""
-    if groups[group].gain == 0.0:
-        candidates[count] = group
-        count += 1
+    candidates[np.uint32(count)] = group
+    count += groups[group].gain == 0.0
     groups[group].gain += gain
     return count
 
@@ -302,19 +304,22 @@ def tally(state: State, item: int) -> int:
     """
     status, slots, by_size = state.status[0], state.slots, state.by_size
     groups, candidates, depth = state.groups, state.candidates, status.depth
-    own, own_gain, count = state.items[item].label, 1e-300, 0
-    for at in range(state.start[item], state.start[item + 1]):
+    own, count = state.items[item].label, 0
+    if own >= 0:
+        groups[own].gain, candidates[0], count = LISTED, own, 1
+    # Unsigned indices spare Numba's test for negative ones.
+    for at in range(np.uint64(state.start[item]), np.uint64(state.start[item + 1])):
         block = state.blocks[state.of_item[at]]
         first, probability, found = block.start, block.probability, own < 0
-        for slot in range(first, first + block.used):
-            group = np.int64(slots[slot].group)
-            if group == own:
-                own_gain += probability * by_size[slots[slot].count - 1].step
-                found = True
-            elif slot < first + depth:
-                gain = probability * by_size[slots[slot].count].step
-                count = add_gain(groups, candidates, count, group, gain)
-            elif found:
-                break
+        last = first + min(block.used, depth)
+        for slot in range(np.uint64(first), np.uint64(last)):
+            group = slots[slot].group
+            gain = probability * by_size[np.uint32(slots[slot].count - (group == own))].step
+            count = add_gain(groups, candidates, count, group, gain)
+            found |= group == own
+        if not found:
+            while slots[last].group != own:
+                last += 1
+            groups[own].gain += probability * by_size[slots[last].count - 1].step
     status.work += 2 * (state.start[item + 1] - state.start[item]) + 16
-    return add_gain(groups, candidates, count, own, own_gain) if own >= 0 else count
+    return count
