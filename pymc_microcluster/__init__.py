@@ -12,11 +12,22 @@ from pymc_microcluster.decision._losses import (
     expected_loss,
     variation_of_information,
 )
+from pymc_microcluster.diagnostics._coclustering import coclustering
 from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
+from pymc_microcluster.diagnostics._credible_ball import CredibleBall, credible_ball
+from pymc_microcluster.diagnostics._membership import plot_membership, plot_ternary
+from pymc_microcluster.diagnostics._plots import (
+    plot_coclustering,
+    plot_items,
+    plot_sizes,
+    plot_tradeoff,
+)
 from pymc_microcluster.diagnostics._prior_check import plot_prior_check, prior_check
+from pymc_microcluster.diagnostics._relabel import relabel
 from pymc_microcluster.diagnostics._scores import PairwiseScores, pairwise_scores
 from pymc_microcluster.diagnostics._stats import partition_stats
 from pymc_microcluster.likelihoods._categorical import CollapsedCategorical
+from pymc_microcluster.likelihoods._multinomial import CollapsedMultinomial
 from pymc_microcluster.likelihoods._normal import CollapsedNormal
 from pymc_microcluster.likelihoods._poisson import CollapsedPoisson
 from pymc_microcluster.priors._crp import CRP
@@ -31,6 +42,7 @@ from pymc_microcluster.priors._zipf import Zipf
 from pymc_microcluster.samplers._assignment import best_assignment, sample_assignment
 from pymc_microcluster.steps._chaperones import Chaperones
 from pymc_microcluster.steps._joint_assignment import JointAssignment
+from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
 from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
 
@@ -44,12 +56,15 @@ __all__ = [
     "Chaperones",
     "ClusteringResult",
     "CollapsedCategorical",
+    "CollapsedMultinomial",
     "CollapsedNormal",
     "CollapsedPoisson",
     "ConvergenceReport",
     "ConvergenceWarning",
+    "CredibleBall",
     "DirichletCategorical",
     "JointAssignment",
+    "LSHMetropolis",
     "PairwiseScores",
     "PriorFit",
     "ReseatingGibbs",
@@ -59,6 +74,8 @@ __all__ = [
     "bayes_action",
     "best_assignment",
     "check_convergence",
+    "coclustering",
+    "credible_ball",
     "datasets",
     "expected_loss",
     "fit_prior",
@@ -66,8 +83,15 @@ __all__ = [
     "pairwise_scores",
     "partition_logp",
     "partition_stats",
+    "plot_coclustering",
+    "plot_items",
+    "plot_membership",
     "plot_prior_check",
+    "plot_sizes",
+    "plot_ternary",
+    "plot_tradeoff",
     "prior_check",
+    "relabel",
     "sample_assignment",
     "variation_of_information",
 ]
@@ -76,5 +100,5 @@ __version__ = "0.1.0"
 
 _registration.register(
     distributions=[ESC, NBNB, SizeConstrainedCategorical],
-    steps=[JointAssignment, Chaperones, ReseatingGibbs],
+    steps=[JointAssignment, Chaperones, LSHMetropolis, ReseatingGibbs],
 )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
 
 
 def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
@@ -11,4 +12,4 @@ def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
         if not hasattr(pm, distribution.__name__):
             setattr(pm, distribution.__name__, distribution)
     # In place, because PyMC's modules hold this very list.
-    pm.STEP_METHODS.extend(step for step in steps if step not in pm.STEP_METHODS)
+    STEP_METHODS.extend(step for step in steps if step not in STEP_METHODS)

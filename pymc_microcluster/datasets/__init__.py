@@ -1,3 +1,5 @@
 """Seeded simulators with known answers."""
 
-__all__ = []
+from pymc_microcluster.datasets._corpus import Corpus, simulate_corpus
+
+__all__ = ["Corpus", "simulate_corpus"]
