@@ -51,6 +51,8 @@ class CollapsedRV(NumpyRV):
 
     #: Whether such data come in many small clusters, whatever the prior expects.
     small_clusters = False
+    #: Whether a score can be minus infinity, so that items may have to swap to get anywhere.
+    can_forbid = True
 
     def logp(self, value: Any, z: Any, *params: Any) -> Any:
         """Return the graph of the scalar log-probability, for any integer labels ``z``."""

@@ -16,7 +16,11 @@ from pymc_microcluster.likelihoods._base import (
     number_clusters,
     static_shape,
 )
-from pymc_microcluster.likelihoods._categorical_scorer import SMALLEST_ALPHA, CategoricalScorer
+from pymc_microcluster.likelihoods._categorical_scorer import (
+    LISTED,
+    SMALLEST_ALPHA,
+    CategoricalScorer,
+)
 from pymc_microcluster.likelihoods._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -53,8 +57,8 @@ class CategoricalObservations(Observations):
         fields = len(self.n_levels)
         return CategoricalScorer(
             self._words,
+            np.zeros((n_labels, LISTED + 2), np.int32),
             empty_counts(self._rows, n_labels),
-            np.zeros(n_labels, np.int32),
             np.zeros((n_labels, fields), np.int32),
             np.ones(len(self._used)),
             np.ones(fields),

@@ -24,6 +24,7 @@ class ColumnsRV(CollapsedRV):
     """Data of shape ``(n,)`` or ``(n, d)``, whose columns are independent given the labels."""
 
     __props__ = (*CollapsedRV.__props__, "data_shape")
+    can_forbid = False
     #: The signature of the inputs.
     inputs: ClassVar[str]
 

@@ -33,11 +33,11 @@ def reseat_items(
     """
     scores = np.empty(len(partition.order))
     for job in range(len(items)):
-        moved[job] = _reseat(rng, partition, weights, scorer, items[job], scores)
+        moved[job] = reseat_item(rng, partition, weights, scorer, items[job], scores)
 
 
 @hot
-def _reseat(
+def reseat_item(
     rng: np.random.Generator,
     partition: Partition,
     weights: Weights,
@@ -45,6 +45,7 @@ def _reseat(
     item: int,
     scores: np.ndarray,
 ) -> bool:
+    """Redraw one label, with room for every label in ``scores``; tell whether it changed."""
     origin = partition.labels[item]
     if origin != NONE:
         if not can_leave(partition, weights, item):

@@ -96,5 +96,6 @@ class Chaperones(MovingStep):
             self._eject(chain, min(chain.n, 20 * chain.n / chain.n_labels))
         if self.tune:
             self._pair_schedule.learn(listed, pair_chances[: len(listed)])
-            self._item_schedule.learn(items, item_chances)
+            # The pairs already make most of an item's moves, so it gets half the visits.
+            self._item_schedule.learn(items, item_chances / 4)
         return {"n_pairs": len(pairs), "pair_accept": mean_chance(pair_chances)}

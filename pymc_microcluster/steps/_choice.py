@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions.distribution import support_point
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.priors._size_constrained import SizeConstrainedRV
+from pymc_microcluster.steps._lsh_cost import hashing_is_cheaper
 
 #: Clusters of up to this mean size are small.
 _SMALL_SIZE = 20
@@ -36,9 +38,11 @@ def best_step(var: Any) -> str | None:
     if opens_clusters and any(reader.op.small_clusters for reader in readers):
         return "chaperones"
     n_clusters = _typical_clusters(var) if opens_clusters else min(prior.n_labels, prior.n)
-    many = n_clusters >= _MANY_CLUSTERS or var.owner.op.name.lower() in _MICROCLUSTERING
+    many = n_clusters >= _MANY_CLUSTERS or var.owner.op.name in _MICROCLUSTERING
     if opens_clusters and many and prior.n <= _SMALL_SIZE * n_clusters:
         return "chaperones"
+    if not isinstance(prior, SizeConstrainedRV) and hashing_is_cheaper(readers, n_clusters):
+        return "lsh_metropolis"
     return "reseating_gibbs"
 
 
@@ -46,10 +50,12 @@ def _typical_clusters(var: Any) -> int:
     """Count the clusters of one seeded prior draw, at the parameters' support points."""
     if not hasattr(var.tag, "typical_clusters"):
         op = var.owner.op
-        params = [
-            _at_support(param).eval(mode="FAST_COMPILE") for param in op.dist_params(var.owner)
-        ]
-        var.tag.typical_clusters = len(np.unique(op.draw(np.random.default_rng(0), *params)))
+        try:
+            params = [_at_support(x).eval(mode="FAST_COMPILE") for x in op.dist_params(var.owner)]
+            labels = op.draw(np.random.default_rng(0), *params)
+        except (NotImplementedError, ParameterValueError):
+            return 1  # The model can only start from its initvals, which are out of sight here.
+        var.tag.typical_clusters = len(np.unique(labels))
     return var.tag.typical_clusters
 
 

@@ -16,6 +16,7 @@ from pymc_microcluster.samplers._partition import NONE
 from pymc_microcluster.samplers._repartition import repartition_unions
 from pymc_microcluster.samplers._reseating import reseat_items
 from pymc_microcluster.samplers._scorer import Scorer
+from pymc_microcluster.samplers._starts import fit_to_sizes
 from pymc_microcluster.samplers._supports import read_support
 from pymc_microcluster.steps._base import LabelStep
 from pymc_microcluster.steps._choice import best_step
@@ -118,8 +119,7 @@ class MovingStep(LabelStep):
         self._begin(chain)
         self._sweep(chain)
         self._reach_everywhere(chain)
-        if not self._support.bounded:
-            self._allocate(chain)
+        self._allocate(chain)
 
     def _reset(self, point: Point) -> None:
         self._load(point)
@@ -129,7 +129,10 @@ class MovingStep(LabelStep):
     def _disperse(self, point: Point, labels: np.ndarray) -> np.ndarray:
         chain, weights = self._chain, self._chain.weights
         if self._support.bounded:
-            legal = chain.assign(self._scrambled(labels))
+            start = self._scrambled(labels)
+            if self._target.collapsed and not (self._prior.exchangeable or len(weights.log_item)):
+                start = fit_to_sizes(chain, start)
+            legal = chain.assign(start)
         else:
             slope = self.rng.uniform(-_START_SPREAD, _START_SPREAD)
             log_v = weights.log_v + slope * np.arange(len(weights.log_v))
@@ -167,7 +170,8 @@ class MovingStep(LabelStep):
     def _reach_everywhere(self, chain: Chain) -> None:
         """Run the moves without which bounds, gaps or forbidden placements could trap a chain."""
         support, symmetric = self._support, chain.weights.symmetric
-        if support.bounded or not (support.singletons and symmetric):
+        forbids = any(term.op.can_forbid for term in self._target.collapsed)
+        if support.bounded or not symmetric or (forbids and not support.singletons):
             count = chain.n if support.bounded else self._backup_jobs()
             chain.run(rotate_items, chain.random_items(count))
         if not symmetric:

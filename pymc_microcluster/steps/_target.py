@@ -34,6 +34,7 @@ class CollapsedTerm:
         """Make an empty scorer, indexing the data first if ``pm.Data`` has changed them."""
         if self._data is None or self._changeable:
             [data] = self._read_data(point)
+            self._read_data.forget()
             if self._data is None or not np.array_equal(data, self._data, equal_nan=True):
                 self.observations = self.op.observations(data, *self._parameters(point))
                 self._data = data.copy() if self._changeable else np.empty(0)
