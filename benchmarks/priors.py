@@ -1,12 +1,11 @@
 """The partition priors: speed, the microclustering property, and the prior checks.
 
-python benchmarks/priors.py speed
-python benchmarks/priors.py rejection
-python benchmarks/priors.py share
+python benchmarks/priors.py draws gradients counts rejection share
 python benchmarks/priors.py check --data DATA --figures FOLDER
 """
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -48,26 +47,30 @@ def python_sampler(dist: Any, rng: np.random.Generator) -> Callable[[], np.ndarr
     return partial(op.draw, rng, *(x.eval(mode="FAST_COMPILE") for x in op.core_params(dist.owner)))
 
 
-def speed(arguments: argparse.Namespace) -> None:
-    """Time compiled draws, and the logp with its gradient."""
-    n, rng = arguments.n, np.random.default_rng(0)
+def draws(arguments: argparse.Namespace) -> None:
+    """Time compiled draws."""
+    n = arguments.n
     # A random parameter makes every draw start from nothing.
     jitter = pm.Uniform.dist(0.999, 1.001)
-    draws = {
+    priors = {
         "ESC, 1 + Poisson(2)": ESC.dist(10 * n, 1 + pm.Poisson.dist(2 * jitter)),
         "ESC, Zipf(2)": ESC.dist(10 * n, Zipf.dist(2 * jitter)),
         "NBNB": NBNB.dist(n, 1, 0.9, 6, 1 / 3),
     }
     rows = [
         {"prior": name, "n": dist.owner.op.n, "ms": 1e3 * median_time(pm.compile([], dist), 3)}
-        for name, dist in draws.items()
+        for name, dist in priors.items()
     ]
     print_table(rows, "One draw")
 
+
+def gradients(arguments: argparse.Namespace) -> None:
+    """Measure the processor time of the logp with its gradient."""
+    n, rng = arguments.n, np.random.default_rng(0)
     priors: dict[str, Callable[[Any], Any]] = {
         "ESC, 1 + negative binomial": lambda x: (ESC, 1 + pm.NegativeBinomial.dist(x[0], x[1])),
         "ESC, Dirichlet of 250": lambda x: (ESC, pm.Dirichlet("mu", 1 / np.arange(1, 251) ** 2)),
-        "ESC, Zipf(2)": lambda x: (ESC, Zipf.dist(1 + x[0])),
+        "ESC, Zipf": lambda x: (ESC, Zipf.dist(1 + x[0])),
         "NBNB": lambda x: (NBNB, x[0], x[1] / (1 + x[1]), x[2], x[3] / (1 + x[3])),
         "PERPS": lambda x: (PERPS, n * x[0], x[1]),
         "MFM, 1 + Poisson(n)": lambda x: (MFM, 1 + pm.Poisson.dist(n), x[0]),
@@ -78,12 +81,15 @@ def speed(arguments: argparse.Namespace) -> None:
             family, *params = build(pm.HalfNormal("x", shape=4))
             family("z", n, *params)
         point = {**model.initial_point(), "z": labels}
+        start = time.process_time()
         function = model.compile_fn([model.logp(), model.dlogp()])
         times, finite = [], True
         function(point)
+        compiling = time.process_time() - start
         for _ in range(arguments.points):
-            results, seconds = timed(function, {**point, "x_log__": rng.normal(0, 1, 4)})
-            times.append(1e3 * seconds)
+            start = time.process_time()
+            results = function({**point, "x_log__": rng.normal(0, 1, 4)})
+            times.append(1e3 * (time.process_time() - start))
             finite &= all(np.isfinite(result).all() for result in results)
         rows.append(
             {
@@ -91,17 +97,10 @@ def speed(arguments: argparse.Namespace) -> None:
                 "median ms": np.median(times),
                 "worst ms": max(times),
                 "finite": str(finite),
+                "compile s": compiling,
             }
         )
     print_table(rows, f"logp and gradient at n={n:,}, at {arguments.points} random parameters")
-
-    rows = []
-    for length in (10, 250):
-        log_mu = np.log(rng.dirichlet(1 + 100 / np.arange(1, length + 1) ** 2))
-        for items in (500, 10 * n):
-            seconds = median_time(partial(log_renewal, log_mu, items), 21)
-            rows.append({"sizes": length, "n": items, "µs": 1e6 * seconds})
-    print_table(rows, "ESC's normaliser and its gradient")
 
 
 def counts(arguments: argparse.Namespace) -> None:
@@ -240,7 +239,7 @@ def _rounded(values: Any) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, counts, rejection, share, check)}
+    parts = {part.__name__: part for part in (draws, gradients, counts, rejection, share, check)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--data", type=Path, help="the folder that holds records/shiw_friuli.csv")

@@ -20,10 +20,11 @@ def is_fixed(graphs: Sequence[Any]) -> bool:
     )
 
 
-def interpreted(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[np.ndarray]]:
     """Return a function that runs the graph with NumPy, where ``log(0)`` is no surprise."""
     mode = Mode(linker="py", optimizer="stabilize")
-    function = pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+    with pytensor.config.change_flags(cxx=""):  # Folding constants would call the C compiler.
+        function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
     return np.errstate(all="ignore")(lambda *values: function(*values))
 
 
@@ -32,4 +33,4 @@ def evaluate(graphs: Sequence[Any]) -> list[np.ndarray]:
     if all(isinstance(graph, Constant) for graph in graphs):
         return [graph.data for graph in graphs]
     with np.errstate(all="ignore"):
-        return interpreted([], graphs)()
+        return interpreted([], list(graphs))()

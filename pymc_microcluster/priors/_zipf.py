@@ -50,7 +50,7 @@ class Zipf(pm.Discrete):
         return check_parameters(pt.switch(value >= 1, logp, -np.inf), alpha > 1, msg="alpha > 1")
 
     def logcdf(value: Any, alpha: Any) -> Any:
-        above = _tail(alpha, pt.floor(pt.clip(value.astype("float64"), 1, 1e300)) + 1)
+        above = _tail(alpha, pt.floor(pt.clip(value.astype("float64"), 1, np.float64(1e300))) + 1)
         logcdf = pt.switch(value >= 1, pt.log1p(-above / _tail(alpha, 1.0)), -np.inf)
         return check_parameters(logcdf, alpha > 1, msg="alpha > 1")
 
