@@ -1,0 +1,1 @@
+"""Noisy records: from a table to codes, and the likelihood of those codes."""

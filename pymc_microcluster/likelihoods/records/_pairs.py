@@ -1,0 +1,99 @@
+"""Pairs of records worth proposing, found by sorting the table in many orders.
+
+Duplicates agree on some fields, so they lie close together when those fields lead the order. The
+work for each record is fixed, however common its values are.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster.likelihoods.records._scorer import RecordScorer, may_join, pair_score
+
+#: Pairs whose log odds of matching lie below this are left to the uniform proposals.
+_HOPELESS = -9.0
+#: Pairs above these log odds compete by lot, so that a large cluster is not tied together only
+#: among its most alike members.
+_CERTAIN = 4.0
+#: Records with more plausible partners than this keep a random few.
+_BUSIEST = 4.0
+
+
+def candidate_pairs(
+    rng: np.random.Generator, scorer: RecordScorer, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each record's most plausible partners, and how often to visit each pair."""
+    n, n_fields = scorer.codes.shape
+    window = int(np.clip(40_000 // n, 2, 12))
+    partners = np.full((n, int(np.clip(60_000 // n, 6, 16))), -1, np.int32)
+    priorities = np.full(partners.shape, _HOPELESS, np.float32)
+    shuffled = rng.permutation(n)
+    for turn in range(min(4 * n_fields, max(32, n_fields))):
+        order = rng.permutation(n_fields)
+        leader = turn % n_fields
+        keys = _sort_keys(scorer.codes, offsets, [leader, *order[order != leader]])
+        rows = shuffled[np.argsort(keys[shuffled], kind="stable")]
+        _offer_neighbours(rng, scorer, rows, window, partners, priorities)
+    items, slots = np.nonzero(partners >= 0)
+    others = partners[items, slots]
+    packed = np.minimum(items, others) * n + np.maximum(items, others)
+    packed, first = np.unique(packed, return_index=True)
+    log_odds = priorities[items, slots][first].astype(float)
+    # The parameters are guesses, so the odds are tempered.
+    weights = np.exp(np.minimum(0.5 * log_odds, 0.0))
+    pairs = np.column_stack(np.divmod(packed, n))
+    # A large entity has many pairs that all ask the same questions.
+    busy = np.bincount(pairs.ravel(), np.repeat(weights, 2), n)[pairs].min(axis=1)
+    kept = rng.random(len(pairs)) * busy < _BUSIEST
+    return pairs[kept], (weights / np.clip(busy, 1.0, _BUSIEST))[kept]
+
+
+def _sort_keys(codes: np.ndarray, offsets: np.ndarray, fields: list[int]) -> np.ndarray:
+    """Pack as many of the fields as fit into one integer for each row, the first one highest."""
+    keys, room = np.zeros(len(codes), np.int64), 63
+    for field in fields:
+        bits = int(offsets[field + 1] - offsets[field]).bit_length()
+        taken = min(bits, room)
+        own = np.maximum(codes[:, field] - offsets[field] + 1, 0)
+        keys = keys << taken | own >> (bits - taken)
+        if not (room := room - taken):
+            break
+    return keys
+
+
+@kernel
+def _offer_neighbours(
+    rng: np.random.Generator,
+    scorer: RecordScorer,
+    rows: np.ndarray,
+    window: int,
+    partners: np.ndarray,
+    priorities: np.ndarray,
+) -> None:
+    prior = -math.log(len(rows))
+    for position in range(len(rows)):
+        item = rows[position]
+        for later in range(position + 1, min(position + window + 1, len(rows))):
+            other = rows[later]
+            if may_join(scorer.links, item, other):
+                log_odds = prior + pair_score(scorer, item, other)
+                if log_odds > _HOPELESS:
+                    priority = min(log_odds, _CERTAIN + rng.random())
+                    _offer(partners, priorities, item, other, priority)
+                    _offer(partners, priorities, other, item, priority)
+
+
+@hot
+def _offer(
+    partners: np.ndarray, priorities: np.ndarray, item: int, other: int, priority: float
+) -> None:
+    """Let ``other`` replace the weakest partner of ``item``, if it is new and stronger."""
+    weakest = 0
+    for slot in range(partners.shape[1]):
+        if partners[item, slot] == other:
+            return
+        if priorities[item, slot] < priorities[item, weakest]:
+            weakest = slot
+    if priority > priorities[item, weakest]:
+        partners[item, weakest], priorities[item, weakest] = other, priority

@@ -1,0 +1,138 @@
+"""What ``deduplicate`` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_microcluster._checks import as_floats
+from pymc_microcluster.diagnostics._coclustering import coclustering
+from pymc_microcluster.likelihoods.records._cleaning import clean_column
+from pymc_microcluster.workflows._result import ClusteringResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["DeduplicationResult"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DeduplicationResult(ClusteringResult):
+    """The entities in a table of records. ``labels`` numbers them by first appearance.
+
+    Attributes
+    ----------
+    comparisons : pandas.DataFrame
+        For each column, the ``kind`` of comparison that was used and why, as in
+        :class:`EncodedRecords`, and the posterior mean of its ``distortion``.
+    """
+
+    comparisons: pd.DataFrame
+    _table: pd.DataFrame
+    #: The number of entities in each draw.
+    _counts: np.ndarray
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities in ``labels``."""
+        return int(self.labels.max()) + 1
+
+    def n_entities_interval(self, prob: float = 0.95) -> tuple[int, int]:
+        """Return the central credible interval for the true number of entities.
+
+        It counts doubtful links by their probability, while ``labels`` leaves them out, so
+        ``n_entities`` may lie above it.
+
+        Parameters
+        ----------
+        prob : float
+            The least posterior probability that the interval holds.
+        """
+        if as_floats("prob", prob).ndim or not 0 < prob < 1:
+            raise ValueError(f"prob must lie between 0 and 1, but it is {prob!r}.")
+        low = np.quantile(self._counts, (1 - prob) / 2, method="lower")
+        return int(low), int(np.quantile(self._counts, (1 + prob) / 2, method="higher"))
+
+    def pairs(self, *, min_probability: float = 0.01) -> pd.DataFrame:
+        """Return the pairs of records that may match, the most probable first.
+
+        Parameters
+        ----------
+        min_probability : float
+            Leave out pairs that are less probable than this.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``left`` and ``right`` are labels of the table's index, and ``left_row`` and
+            ``right_row`` positions, which also serve where the index repeats. ``probability`` is
+            the posterior probability of a match, and ``linked`` says whether ``labels`` joins them.
+        """
+        shares = coclustering(self.idata, min_probability=min_probability, var_name="z")
+        upper = sparse.triu(shares, 1, format="coo")
+        order = np.lexsort((upper.col, upper.row, -upper.data))
+        left, right = upper.row[order], upper.col[order]
+        index, labels = self.labels.index.to_flat_index(), self.labels.to_numpy()
+        return pd.DataFrame(
+            {
+                "left": index[left],
+                "right": index[right],
+                "probability": upper.data[order],
+                "linked": labels[left] == labels[right],
+                "left_row": left,
+                "right_row": right,
+            }
+        )
+
+    def entities(self) -> pd.DataFrame:
+        """Return one merged row for each entity, with the table's own columns and dtypes.
+
+        Each cell is the value that most of the entity's records hold, as one of them wrote it. A
+        tie goes to the value that is commoner in the table, and then to the longer one.
+        """
+        labels = self.labels.to_numpy()
+        merged = [_vote(column, labels) for _, column in self._table.items()]
+        index = pd.RangeIndex(self.n_entities, name=self.labels.name)
+        table = pd.concat([column.set_axis(index) for column in merged], axis=1)
+        return table.set_axis(self._table.columns, axis=1)
+
+    def _plot_clusters(self, ax: "Axes") -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        low, high = self.n_entities_interval()
+        least, most = self._counts.min(), self._counts.max()
+        width = (most - least) // 40 + 1
+        edges = np.arange(least, most + width + 1, width) - 0.5
+        weights = np.full(self._counts.size, 1 / self._counts.size)
+        ax.axvspan(low - 0.5, high + 0.5, color="0.9", label="95% interval")
+        ax.hist(self._counts.ravel(), edges, weights=weights, rwidth=0.9)
+        ax.axvline(self.n_entities, color="C3", label="in labels")
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+        ax.set(
+            xlabel="entities", ylabel="posterior probability", title="How many entities there are"
+        )
+        ax.legend()
+
+    def __repr__(self) -> str:
+        low, high = self.n_entities_interval()
+        verdict = "converged" if self.convergence.converged else "not converged, see .convergence"
+        return (
+            f"<{type(self).__name__}: {len(self.labels):,} records in {self.n_entities:,} entities "
+            f"(95% interval {low:,} to {high:,}); {verdict}>\n"
+            f"{self.comparisons.round(2).to_string(na_rep='')}"
+        )
+
+
+def _vote(column: pd.Series, labels: np.ndarray) -> Any:
+    """Return the winning cell of each entity, in the order of their labels."""
+    cleaned = clean_column(column)
+    codes = cleaned.codes.astype(np.int64)
+    _, ballots, votes = np.unique(
+        labels * (len(cleaned.values) + 1) + codes + 1, return_inverse=True, return_counts=True
+    )
+    commonness, lengths = (np.append(x, 0)[codes] for x in (cleaned.counts(), cleaned.lengths()))
+    order = np.lexsort((codes, -lengths, -commonness, -votes[ballots] * (codes >= 0), labels))
+    return column.iloc[order[np.diff(labels[order], prepend=-1) > 0]]
