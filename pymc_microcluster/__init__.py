@@ -30,6 +30,8 @@ from pymc_microcluster.likelihoods._categorical import CollapsedCategorical
 from pymc_microcluster.likelihoods._multinomial import CollapsedMultinomial
 from pymc_microcluster.likelihoods._normal import CollapsedNormal
 from pymc_microcluster.likelihoods._poisson import CollapsedPoisson
+from pymc_microcluster.likelihoods.records._distribution import NoisyRecords
+from pymc_microcluster.likelihoods.records._encoding import EncodedRecords, encode_records
 from pymc_microcluster.priors._crp import CRP
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.priors._esc import ESC
@@ -44,6 +46,9 @@ from pymc_microcluster.steps._chaperones import Chaperones
 from pymc_microcluster.steps._joint_assignment import JointAssignment
 from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
+from pymc_microcluster.workflows._dedup import deduplicate
+from pymc_microcluster.workflows._dedup_model import deduplication_model
+from pymc_microcluster.workflows._dedup_result import DeduplicationResult
 from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
 
 __all__ = [
@@ -62,9 +67,12 @@ __all__ = [
     "ConvergenceReport",
     "ConvergenceWarning",
     "CredibleBall",
+    "DeduplicationResult",
     "DirichletCategorical",
+    "EncodedRecords",
     "JointAssignment",
     "LSHMetropolis",
+    "NoisyRecords",
     "PairwiseScores",
     "PriorFit",
     "ReseatingGibbs",
@@ -77,6 +85,9 @@ __all__ = [
     "coclustering",
     "credible_ball",
     "datasets",
+    "deduplicate",
+    "deduplication_model",
+    "encode_records",
     "expected_loss",
     "fit_prior",
     "n_clusters_pmf",
