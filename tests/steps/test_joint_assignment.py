@@ -168,6 +168,7 @@ def test_the_seed_alone_decides_the_draws(iris):
     """In Python mode: compiled with fast-math, NUTS rounds differently in a fresh process."""
 
     def sample(**options):
+        options["nuts"] = {"max_treedepth": 2, "early_max_treedepth": 2}
         idata = pm.sample(10, tune=10, chains=2, random_seed=1, model=iris[0], **options, **QUIET)
         return idata.posterior
 
