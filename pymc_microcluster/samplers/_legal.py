@@ -8,7 +8,6 @@ import numpy as np
 from pymc_microcluster._checks import as_floats
 from pymc_microcluster.samplers._flow import (
     Envelope,
-    Flow,
     concave_envelope,
     flat_envelope,
     solve_flow,
@@ -47,19 +46,38 @@ def optimal_labels(
     envelope: Envelope,
     item_names: Iterable[Any] | None = None,
     cluster_names: Iterable[Any] | None = None,
+    nouns: tuple[str, str] = ("item", "cluster"),
 ) -> np.ndarray:
     """Solve the flow of a checked table. Errors use the names, or else positions."""
     n, k = table.shape
+    item, cluster = nouns
     if table.min() == -np.inf and (homeless := (table == -np.inf).all(axis=1)).any():
         raise ValueError(
-            f"Every cluster is forbidden for {name_some('item', _names(item_names, n)[homeless])}. "
-            "Allow each item at least one."
+            f"Every {cluster} is forbidden for {name_some(item, _names(item_names, n)[homeless])}. "
+            f"Allow each {item} at least one."
         )
-    flow = solve_flow(table, envelope)
-    if flow.stuck is not None:
-        names = _names(item_names, n), _names(cluster_names, k)
-        raise ValueError(_explain(flow, flow.stuck, envelope, *names))
-    return flow.labels
+    labels, _, stuck = solve_flow(table, envelope)
+    if stuck is None:
+        return labels
+    # The flow stops at a cut, with too many items on one side or too few on the other. Where both
+    # are true, the side with fewer items is the one to look at.
+    full, trapped = stuck[:k], np.count_nonzero(stuck[labels])
+    too_few = n - trapped < envelope.lower[~full].sum()
+    overfull = trapped > envelope.upper[full].sum() and not (too_few and n - trapped < trapped)
+    at_fault = full if overfull else ~full
+    inside = _names(item_names, n)[at_fault[labels]]
+    where = name_some(cluster, _names(cluster_names, k)[at_fault])
+    who = f"{name_some(item, inside)} ({inside.size} in all)" if inside.size else ""
+    if overfull:
+        raise ValueError(
+            f"No legal assignment: {who} may only join {where}, where max_size leaves room for "
+            f"{envelope.upper[at_fault].sum()}. Raise max_size there or allow them elsewhere."
+        )
+    raise ValueError(
+        f"No legal assignment: min_size asks for {envelope.lower[at_fault].sum()} {item}s in "
+        f"{where}, but {f'only {who}' if who else 'none'} may go there. "
+        f"Lower min_size there or allow more {item}s in."
+    )
 
 
 def legal_assignment(log_weights: Any, sizes: Sizes) -> np.ndarray:
@@ -85,27 +103,6 @@ def legal_assignment(log_weights: Any, sizes: Sizes) -> np.ndarray:
 
 def _names(names: Iterable[Any] | None, count: int) -> np.ndarray:
     return np.arange(count) if names is None else np.fromiter(names, object, count)
-
-
-def _explain(
-    flow: Flow, stuck: np.ndarray, sizes: Envelope, items: np.ndarray, clusters: np.ndarray
-) -> str:
-    """Put into words the cut that stops the flow."""
-    reached, reached_sink = stuck[:-1], stuck[-1]
-    if not reached_sink:
-        inside = items[reached[flow.labels]]
-        return (
-            f"No legal assignment: {name_some('item', inside)} ({inside.size} in all) may only "
-            f"join {name_some('cluster', clusters[reached])}, where max_size leaves room for "
-            f"{sizes.upper[reached].sum()}. Raise max_size there or allow them other clusters."
-        )
-    inside = items[~reached[flow.labels]]
-    who = f"only {name_some('item', inside)} ({inside.size} in all)" if inside.size else "no item"
-    return (
-        f"No legal assignment: min_size asks for {sizes.lower[~reached].sum()} items in "
-        f"{name_some('cluster', clusters[~reached])}, but {who} may go there. "
-        "Lower min_size there or allow more items in."
-    )
 
 
 def _nearest_sizes(table: np.ndarray, sizes: Sizes, counts: np.ndarray) -> np.ndarray | None:

@@ -54,15 +54,21 @@ def check_sizes(
     return sizes
 
 
-def check_bounds(n: int, k: int, min_size: Any, max_size: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Check the bounds alone, which spares a table of ``k`` by up to ``n`` weights."""
+def check_bounds(
+    n: int, k: int, min_size: Any, max_size: Any, names: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check the bounds alone, which spares a table of ``k`` by up to ``n`` weights.
+
+    Errors speak of groups by their ``names`` if there are any, and else of clusters by position.
+    """
     if k < 1:
         raise ValueError(f"k is {k}, but there must be at least one cluster.")
     lower = _check_bound("min_size", 0 if min_size is None else min_size, k)
     upper = _check_bound("max_size", np.inf if max_size is None else max_size, k)
     crossed = np.flatnonzero(lower > upper)
     if crossed.size:
-        where = "" if crossed.size == k else f" for {name_some('cluster', crossed)}"
+        who = name_some("cluster", crossed) if names is None else name_some("group", names[crossed])
+        where = "" if crossed.size == k else f" for {who}"
         raise ValueError(
             f"min_size is above max_size{where} ({lower[crossed[0]]:.0f} > "
             f"{upper[crossed[0]]:.0f}). Lower min_size or raise max_size."

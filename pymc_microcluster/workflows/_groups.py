@@ -1,0 +1,148 @@
+"""Groups of bounded size from a table, in one call."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+from pymc_microcluster._checks import RandomSeed, check_count
+from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
+from pymc_microcluster.steps._conjugate import ConjugateParameters, MixtureAssignment
+from pymc_microcluster.workflows._groups_answer import choose_groups
+from pymc_microcluster.workflows._groups_model import Problem, build_model, read_problem
+from pymc_microcluster.workflows._groups_result import GroupsResult, describe_groups
+from pymc_microcluster.workflows._groups_starts import Starts, find_starts
+from pymc_microcluster.workflows._result import result_fields
+from pymc_microcluster.workflows._sampling import Sampling, check_sampling, sample_model
+
+__all__ = ["form_groups"]
+
+#: Beyond this many rows times groups, the default run is shorter.
+LARGE_TABLE = 100_000
+#: Chains whose R-hat is above this are in different modes, and an answer must not blend them.
+SEPARATE_MODES = 1.5
+
+
+def form_groups(
+    data: Any,
+    k: int | Sequence[Any],
+    *,
+    min_size: Any = None,
+    max_size: Any = None,
+    covariance: str = "spherical",
+    allowed: Any = None,
+    standardize: bool = True,
+    restarts: int = 16,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 2,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> GroupsResult:
+    """Divide the rows of a table into groups of similar items and bounded size.
+
+    Samples the mixture of :func:`groups_model` from the best of several constrained k-means runs,
+    and takes the Bayes action. Placements that most draws do not bear out are then settled by how
+    well they fit. The answer always meets the bounds and ``allowed``.
+
+    Parameters
+    ----------
+    data : array_like or pandas.DataFrame
+        A row for each item. Text, boolean and ``category`` columns are categorical, and any value
+        may be missing. Constant columns are ignored.
+    k : int or sequence
+        The number of groups, or their names.
+    min_size, max_size : int, sequence or mapping, optional
+        One bound for all groups, or one for each in order or by name. With neither, the groups are
+        as equal as the number of rows allows. With one, the other side is free.
+    covariance : {"spherical", "diag", "tied"}
+        One variance for all groups and columns, which makes compact groups; a variance for each
+        column in each group; or one full covariance matrix that the groups share.
+    allowed : array_like or pandas.DataFrame of bool, shape (row, group), optional
+        Which groups each item may join; a single True pins it. A DataFrame is matched by its index
+        and by the groups' names.
+    standardize : bool
+        Give every numeric column the same spread. Turn it off for columns in one unit, such as map
+        coordinates.
+    restarts : int
+        The number of constrained k-means runs.
+    draws, tune : int, optional
+        For each chain: by default 500 and 250, or 200 and 100 if rows × groups exceeds 100,000.
+    chains : int
+        The number of chains. They start apart if different runs are nearly equally good.
+    cores : int, optional
+        The number of processes, by default one for each chain and core.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool
+        Show PyMC's progress.
+
+    Returns
+    -------
+    GroupsResult
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains disagree or mix slowly. If they settle in different groupings, the answer and
+        its confidence come from the chain that fits best.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        result = pmc.form_groups(people, ["red", "green", "blue"], max_size=12)
+        people.assign(team=result.labels, sure=result.confidence, otherwise=result.runner_up)
+        result.assign(newcomers)
+    """
+    restarts = check_count("restarts", restarts)
+    problem = read_problem(data, k, min_size, max_size, covariance, allowed, standardize)
+    large = len(problem.frame) * problem.mixture.k > LARGE_TABLE
+    draws = (200 if large else 500) if draws is None else draws
+    tune = (100 if large else 250) if tune is None else tune
+    sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
+
+    starts = find_starts(sampling.rng, problem.mixture, problem.rules, restarts, sampling.chains)
+    model = build_model(problem)
+    idata = _sample(model, problem, starts, sampling)
+    samples, report = _trusted_draws(idata, check_convergence(idata, var_name="z"))
+    note = (
+        f"{starts.agreeing} of {restarts} k-means runs ended near the best, where sampling began."
+    )
+    report = dataclasses.replace(report, notes=(*report.notes, note))
+    answer = choose_groups(problem, samples, sampling)
+    fields = result_fields(answer, report, idata, model, problem.rules.rows, "group")
+    return GroupsResult(**fields | describe_groups(problem, answer.labels, samples))
+
+
+def _sample(model: pm.Model, problem: Problem, starts: Starts, sampling: Sampling) -> Any:
+    z = model["z"]
+    # Both steps are closed forms. PyTensor only checks the start and records the draws, which
+    # takes less time than compiling it would.
+    with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        steps = [
+            ConjugateParameters(
+                [rv for rv in model.free_RVs if rv is not z], mixture=problem.mixture
+            ),
+            MixtureAssignment([z], mixture=problem.mixture),
+        ]
+        initvals = [{"z": labels.astype(z.dtype)} for labels in starts.labels]
+        return sample_model(model, sampling, step=steps, initvals=initvals)
+
+
+def _trusted_draws(idata: Any, report: ConvergenceReport) -> tuple[np.ndarray, ConvergenceReport]:
+    """Pool the chains, unless they are in different modes."""
+    samples = idata.posterior["z"].to_numpy()
+    if len(samples) == 1 or not report.table["r_hat"].max() > SEPARATE_MODES:
+        return samples, report
+    best = int(idata.sample_stats["log_likelihood"].mean("draw").to_numpy().argmax())
+    problem = (
+        f"The chains disagree (R-hat {report.table['r_hat'].max():.2f}): the data allow more than "
+        f"one good grouping. The answer comes from chain {best}, which fits best, and its "
+        "confidence leaves the other groupings out. More restarts may find a better one."
+    )
+    return samples[best : best + 1], dataclasses.replace(report, problems=(problem,))

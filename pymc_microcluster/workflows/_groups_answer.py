@@ -1,0 +1,83 @@
+"""From posterior draws to one set of groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_microcluster.decision._action import bayes_action
+from pymc_microcluster.decision._comparison import compare
+from pymc_microcluster.decision._draws import read_draws
+from pymc_microcluster.decision._losses import Loss
+from pymc_microcluster.samplers._assignment_sampler import AssignmentSampler
+from pymc_microcluster.samplers._sizes import check_sizes
+from pymc_microcluster.workflows._groups_model import Problem
+from pymc_microcluster.workflows._groups_starts import SAMPLE_ROWS, descend, match_groups
+from pymc_microcluster.workflows._sampling import Sampling
+
+#: Groups of this mean size keep their labels within a chain, so one flow finds the action.
+LARGE_GROUP = 500
+#: A placement with less confidence than this is settled by fit.
+MAJORITY = 0.5
+#: The powers of the likelihood through which close calls are annealed, a few times over.
+COOLING = np.geomspace(0.4, 3.0, 40)
+COOLING_RUNS = 3
+
+
+class Answer(NamedTuple):
+    """Labels, their confidence, and their expected variation of information."""
+
+    labels: np.ndarray
+    confidence: np.ndarray
+    expected_loss: float
+
+
+def choose_groups(problem: Problem, samples: np.ndarray, sampling: Sampling) -> Answer:
+    """Take the Bayes action of ``(chain, draw, item)`` samples, and settle its close calls."""
+    rules, k = problem.rules, problem.mixture.k
+    n = len(rules.rows)
+    large = n >= LARGE_GROUP * k
+    if large and len(samples) > 1:
+        names = [match_groups(chain[-1], samples[0, -1], k) for chain in samples]
+        samples = np.stack(
+            [name.astype(samples.dtype)[chain] for name, chain in zip(names, samples, strict=True)]
+        )
+    action = bayes_action(
+        samples,
+        loss="misclassification" if large else "vi",
+        min_size=rules.envelope.lower,
+        max_size=rules.envelope.upper,
+        allowed=rules.allowed,
+        random_seed=sampling.rng,
+        cores=sampling.cores,
+    )
+    labels = _settle(sampling.rng, problem, action.labels, action.confidence > MAJORITY)
+    draws, loss = read_draws(samples, None), Loss()
+    sums = compare(labels, draws, loss.table(n), confidence=True)
+    return Answer(labels, np.asarray(sums.confidence), float(loss.of_comparison(sums, n).mean()))
+
+
+def _settle(
+    rng: np.random.Generator, problem: Problem, labels: np.ndarray, sure: np.ndarray
+) -> np.ndarray:
+    """Keep the ``sure`` placements, and give the others the best fit that can be found.
+
+    A loss on partitions is blind to distance. Where the posterior is diffuse it is content to put
+    leftover items together, however far apart they are.
+    """
+    mixture, rules = problem.mixture, problem.rules
+    n, k = len(labels), mixture.k
+    labels = labels.astype(np.int64)
+    if sure.all():
+        return labels
+    free = ~sure[:, None] if rules.allowed is None else ~sure[:, None] & rules.allowed
+    barriers = np.where(free | (labels[:, None] == np.arange(k)), 0.0, -np.inf)
+    candidates = [labels]
+    if n <= SAMPLE_ROWS:
+        sampler = AssignmentSampler(check_sizes(n, k, rules.envelope.lower, rules.envelope.upper))
+        for _ in range(COOLING_RUNS):
+            candidates.append(labels.copy())
+            for power in COOLING:
+                table = power * mixture.fitted_table(candidates[-1]) + barriers
+                sampler.update(rng, table, candidates[-1])
+    ends = [descend(mixture.fitted_table, rules.envelope, barriers, start) for start in candidates]
+    return max(ends, key=mixture.fitness)
