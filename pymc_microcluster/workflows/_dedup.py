@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor
+import xarray as xr
 
 from pymc_microcluster._checks import RandomSeed, check_count
 from pymc_microcluster.decision._action import bayes_action
@@ -114,11 +115,10 @@ def deduplicate(
     rows = _modelled_rows(encoded)
     modelled = encoded.take(rows)
     model = deduplication_model(modelled, **options)
-    # The steps do their work in kernels. Compiling the model's few small graphs for this table's
-    # shapes would take longer than interpreting them in every draw.
+    # The model's graphs run only at the start, which is not worth compiling them for each table.
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        steps = deduplication_steps(model, modelled, sweeps=sweeps, **options)
-        idata = sample_model(model, sampling, step=steps)
+        plain, steps = deduplication_steps(model, modelled, sweeps=sweeps, **options)
+        idata = sample_model(plain, sampling, step=steps)
     _restore_rows(idata.posterior, rows, len(table))
 
     action = _choose_entities(idata, encoded.sources if one_per_source else None, sampling)
@@ -158,7 +158,7 @@ def _restore_rows(posterior: Any, rows: np.ndarray, n: int) -> None:
         labels[..., rows] = drawn
         labels[..., np.setdiff1d(np.arange(n), rows)] = np.arange(len(rows), n)
         del posterior["z"], posterior[dims[-1]]
-        posterior["z"] = dims, labels
+        posterior["z"] = xr.DataArray(labels, dims=dims)
 
 
 def _choose_entities(idata: Any, sources: np.ndarray | None, sampling: Sampling) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.model.transform.conditioning import remove_value_transforms
 
 from pymc_microcluster._checks import check_count
 from pymc_microcluster._ops import call_with_gradient
@@ -12,8 +13,8 @@ from pymc_microcluster.likelihoods.records._distribution import NoisyRecords, Re
 from pymc_microcluster.likelihoods.records._encoding import EncodedRecords, encode_records
 from pymc_microcluster.priors._esc import ESC
 from pymc_microcluster.samplers._renewal import log_renewal
-from pymc_microcluster.steps._chaperones import Chaperones
-from pymc_microcluster.steps._record_parameters import RecordParameters
+from pymc_microcluster.steps._record_sizes import SizeBands, size_bands
+from pymc_microcluster.steps._record_steps import PARAMETERS, RecordChaperones, RecordParameters
 
 __all__ = ["deduplication_model"]
 
@@ -50,18 +51,12 @@ def deduplication_model(
         - ``concentration``: for each field, how seldom duplicates repeat each other's mistakes.
     """
     records = records if isinstance(records, EncodedRecords) else encode_records(records)
-    n, band = len(records), size_bands(records, one_per_source, max_size)
-    sizes = np.arange(1, len(band) + 1)
-    within_band = sizes**-2.0 / np.bincount(band, sizes**-2.0)[band]
-    spans = [sizes[band == each][[0, -1]] for each in range(band[-1] + 1)]
-    coords = {
-        "sizes": [f"{low}" if low == high else f"{low}-{high}" for low, high in spans],
-        "field": [str(name) for name in records.fields],
-        "slip": _SLIPS,
-    }
+    n, bands = len(records), _bands(records, one_per_source, max_size)
+    coords = {"sizes": bands.names(), "field": list(map(str, records.fields)), "slip": _SLIPS}
     with pm.Model(coords=coords) as model:
-        size_shares = pm.Dirichlet("size_shares", 1 / np.arange(1, len(spans) + 1), dims="sizes")
-        size_dist = size_shares[band] * within_band
+        weights = 1 / np.arange(1, len(coords["sizes"]) + 1)
+        size_shares = pm.Dirichlet("size_shares", weights, dims="sizes")
+        size_dist = size_shares[bands.band] * bands.within
         z = ESC("z", n, size_dist, dtype="int32")
         # That the sizes add up to n is itself observed, which also makes size_shares conjugate.
         pm.Potential("n_records", call_with_gradient(log_renewal, [pt.log(size_dist)], n=n))
@@ -81,26 +76,22 @@ def deduplication_model(
     return model
 
 
-def size_bands(records: EncodedRecords, one_per_source: bool, max_size: int) -> np.ndarray:
-    """Return the band of each size from one: 1, 2, 3, 4, then two bands to each doubling."""
-    largest = min(len(records), check_count("max_size", max_size, minimum=2))
-    if one_per_source:
-        largest = min(largest, len(records._source_shares))
-    sizes = np.arange(1, max(largest, 2) + 1)
-    return np.where(sizes <= 4, sizes - 1, np.ceil(2 * np.log2(sizes) - 1e-9).astype(int) - 1)
-
-
 def deduplication_steps(
     model: pm.Model, records: EncodedRecords, *, one_per_source: bool, max_size: int, **options: Any
-) -> list[Any]:
-    """Return the steps for a model of these arguments; ``options`` go to :class:`Chaperones`."""
-    names = "size_shares", "distortion", "slip_shares", "concentration"
-    return [
-        Chaperones([model["z"]], model=model, **options),
-        RecordParameters(
-            [model[name] for name in names],
-            observations=RecordObservations.of(records, one_per_source=one_per_source),
-            band_of_size=size_bands(records, one_per_source, max_size),
-            model=model,
-        ),
+) -> tuple[pm.Model, list[Any]]:
+    """Return a copy without transforms of a model of these arguments, and that copy's steps.
+
+    ``options`` go to :class:`Chaperones`.
+    """
+    plain, bands = remove_value_transforms(model), _bands(records, one_per_source, max_size)
+    observations = RecordObservations.of(records, one_per_source=one_per_source)
+    parameters = [plain[name] for name in PARAMETERS]
+    return plain, [
+        RecordChaperones([plain["z"]], bands=bands, model=plain, **options),
+        RecordParameters(parameters, observations=observations, bands=bands, model=plain),
     ]
+
+
+def _bands(records: EncodedRecords, one_per_source: bool, max_size: int) -> SizeBands:
+    largest = min(len(records), check_count("max_size", max_size, minimum=2))
+    return size_bands(min(largest, len(records._source_shares)) if one_per_source else largest)

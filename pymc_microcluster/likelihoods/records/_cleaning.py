@@ -62,6 +62,9 @@ def clean_column(column: pd.Series) -> Column:
         codes, distinct = pd.factorize(column)
     except TypeError:  # Lists and dictionaries cannot be hashed.
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+    # NumPy spells a float32 with its own precision, while pandas would widen it first.
+    if np.asarray(distinct[:1]).dtype.kind == "f":
+        distinct = np.asarray(distinct)
     texts = [_fold(text) for text in distinct.astype(str).tolist()]
     counts = np.bincount(codes + 1, minlength=len(texts) + 1)[1:]
     plain = [letters(text) for text in texts]

@@ -131,7 +131,8 @@ def _without_repeats(fields: dict[Hashable, Field]) -> dict[Hashable, Field]:
     rows = np.random.default_rng(0).permutation(n)[:_SAMPLE]
     sample = {name: field.column.cells()[rows] for name, field in fields.items()}
     typical = {name: np.mean([len(c) for c in sample[name] if c] or [0]) for name in fields}
-    order = sorted(fields, key=lambda name: -typical[name])
+    # Longest first, and of two equal columns the later one, which is then the one to go.
+    order = sorted(fields, key=typical.__getitem__)[::-1]
     result = {}
     for position, name in enumerate(order):
         parts = [

@@ -1,0 +1,29 @@
+"""The sizes of entities in bands, so that a few shares describe sizes up to the thousands."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class SizeBands(NamedTuple):
+    """For each size from one, its ``band`` and its probability ``within`` that band."""
+
+    band: np.ndarray
+    within: np.ndarray
+
+    def names(self) -> list[str]:
+        """Return a label for each band, such as ``"9-11"``."""
+        spans = (np.flatnonzero(self.band == each) + 1 for each in range(self.band[-1] + 1))
+        return [f"{span[0]}" if len(span) == 1 else f"{span[0]}-{span[-1]}" for span in spans]
+
+    def count(self, labels: np.ndarray) -> np.ndarray:
+        """Return the number of clusters in each band."""
+        histogram = np.bincount(np.bincount(labels))[1:]
+        return np.bincount(self.band[: len(histogram)], histogram, self.band[-1] + 1)
+
+
+def size_bands(largest: int) -> SizeBands:
+    """Give the sizes up to four a band each, and then two bands to each doubling."""
+    sizes = np.arange(1, max(largest, 2) + 1)
+    band = np.where(sizes <= 4, sizes - 1, np.ceil(2 * np.log2(sizes) - 1e-9).astype(int) - 1)
+    return SizeBands(band, sizes**-2.0 / np.bincount(band, sizes**-2.0)[band])

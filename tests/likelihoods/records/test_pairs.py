@@ -1,0 +1,28 @@
+import numpy as np
+import pandas as pd
+
+import pymc_microcluster as pmc
+from pymc_microcluster.likelihoods.records._distribution import RecordObservations
+
+
+def pairs_of(table, **options):
+    records = pmc.encode_records(table, **options)
+    observations = RecordObservations.of(records, one_per_source=bool(options))
+    return observations.similar_pairs(np.random.default_rng(0))
+
+
+def test_nearly_all_true_pairs_are_listed_and_none_within_a_source():
+    table, truth = pmc.datasets.simulate_records(3000, n_sources=2, random_seed=0)
+    pairs, weights = pairs_of(table, source="source")
+    assert np.sum(truth[pairs[:, 0]] == truth[pairs[:, 1]]) >= 0.98 * 600
+    assert np.all(table["source"].to_numpy()[pairs].sum(axis=1) == 1)
+    assert np.all((weights > 0) & (weights <= 1))
+
+
+def test_thousands_of_equal_rows_give_a_short_list_that_ignores_row_order():
+    table = pd.DataFrame(
+        {"name": ["ann", "bob"] * 2500, "town": ["ely", "rye"] * 2500}
+    ).sort_values("name")
+    pairs, _ = pairs_of(table)
+    assert 5000 <= len(pairs) <= 16 * 5000
+    assert np.median(pairs[:, 1] - pairs[:, 0]) > 500

@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+
+import pymc_microcluster as pmc
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
+QUICK = {"draws": 60, "tune": 30, "cores": 1, "random_seed": 0, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def register():
+    return pmc.datasets.simulate_records(200, random_seed=0)
+
+
+@pytest.fixture(scope="module")
+def result(register):
+    return pmc.deduplicate(register.records, **QUICK)
+
+
+def test_finds_the_people(register, result):
+    assert pmc.pairwise_scores(result.labels, register.labels).f1 > 0.95
+    low, high = result.n_entities_interval()
+    assert 155 <= low <= 160 <= high <= 165
+    assert result.n_entities == len(result.summary()) == result.labels.nunique()
+    assert result.comparisons["distortion"].between(0.02, 0.5).all()
+    assert f"{low} to {high}" in repr(result) and "birth_date" in repr(result)
+    with pytest.raises(ValueError, match="prob"):
+        result.n_entities_interval(95)
+
+
+def test_pairs_are_shares_of_draws(result):
+    draws, pairs = result.idata.posterior["z"].to_numpy().reshape(-1, 200), result.pairs()
+    shares = np.triu((draws[:, :, None] == draws[:, None, :]).mean(axis=0), 1)
+    assert len(pairs) == np.sum(shares >= 0.01)
+    assert np.allclose(pairs["probability"], shares[pairs["left_row"], pairs["right_row"]])
+    assert pairs["probability"].is_monotonic_decreasing
+    assert pairs["linked"].sum() == sum(size * (size - 1) // 2 for size in result.summary()["size"])
+
+
+def test_plot(result):
+    axes = result.plot()
+    assert axes[0].get_xlabel() == "entities" and axes[0].patches
+    plt.close("all")
+
+
+def test_mess_empty_rows_and_a_second_process_change_nothing(register, result):
+    messy = register.records.assign(surname=register.records["surname"].str.upper())
+    messy = messy.reindex([-1, *range(100), -2, *range(100, 200)]).assign(id=range(202))
+    messy = messy.set_axis(["same"] * 202)
+    before, found = messy.copy(), pmc.deduplicate(messy, **{**QUICK, "cores": 2})
+    pd.testing.assert_frame_equal(messy, before)
+    assert found.labels.index.equals(messy.index)
+    labels, filled = found.labels.to_numpy(), messy["town"].notna() | messy["surname"].notna()
+    assert np.array_equal(pd.factorize(labels[filled])[0], result.labels)
+    assert np.bincount(labels)[labels[~filled]].tolist() == [1, 1]
+    assert found.n_entities_interval() == tuple(end + 2 for end in result.n_entities_interval())
+    assert np.array_equal(found.pairs()["probability"], result.pairs()["probability"])
+    assert found.idata.posterior["z"].shape[-1] == 202
+
+
+def test_one_per_source():
+    table, truth = pmc.datasets.simulate_records(150, duplicates=0.4, n_sources=3, random_seed=0)
+    # An exact copy within one source is the strongest temptation.
+    table, truth = pd.concat([table, table[:5]]), np.r_[truth, 1000:1005]
+    found = pmc.deduplicate(table, source="source", one_per_source=True, **QUICK)
+    for labels in (found.labels.to_numpy(), *found.idata.posterior["z"].to_numpy()[0]):
+        assert not table.assign(entity=labels).duplicated(["entity", "source"]).any()
+    assert pmc.pairwise_scores(found.labels, truth).f1 > 0.85
+
+
+def test_a_tiny_table_and_its_merged_rows():
+    table = pd.DataFrame(
+        {
+            "name": ["Jon Smith", "John Smith", "john smith", "Mary Jones", "MARY JONES", "Li Wei"],
+            "born": pd.to_datetime(["1967-01-03"] * 2 + [None] + ["1980-05-17"] * 2 + [None]),
+            "town": pd.Categorical([None, "Leeds", "Leeds", "York", "York", "Bath"]),
+            "phone": pd.array([5550101, None, 5550101, None, 7340988, 2216754], "Int64"),
+        },
+        index=list("abcdef"),
+    )
+    found = pmc.deduplicate(table, **QUICK)
+    assert found.labels.to_dict() == dict(zip("abcdef", [0, 0, 0, 1, 1, 2], strict=True))
+    assert {"left": "d", "right": "e"} in found.pairs()[["left", "right"]].to_dict("records")
+    expected = table.iloc[[1, 3, 5]].set_axis(pd.RangeIndex(3, name="entity"))
+    expected["phone"] = pd.array([5550101, 7340988, 2216754], "Int64")
+    pd.testing.assert_frame_equal(found.entities(), expected)
+
+
+@pytest.mark.parametrize(
+    ("columns", "labels"),
+    [
+        ({"name": ["Ann"], "year": [1967]}, [0]),
+        ({"name": ["Ann", "ann"], "year": [1967, 1967]}, [0, 0]),
+        ({"name": [None, ""], "id": [1, 2]}, [0, 1]),
+    ],
+    ids=["one record", "equal records", "empty records"],
+)
+def test_degenerate_tables(columns, labels):
+    found = pmc.deduplicate(pd.DataFrame(columns), **QUICK)
+    assert found.labels.tolist() == labels
+    assert len(found.entities()) == max(labels) + 1
+    assert len(found.pairs()) == len(labels) - len(set(labels))
+
+
+def test_warns_when_max_size_may_bind(register):
+    table = register.records.iloc[[0] * 12 + list(range(1, 40))]
+    with pytest.warns(UserWarning, match="Raise max_size"):
+        assert pmc.deduplicate(table, max_size=8, **QUICK).summary()["size"].max() < 12
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"one_per_source": True}, "needs source="),
+        ({"fields": ["nmae"]}, "'nmae'"),
+        ({"records": pd.DataFrame()}, "empty"),
+        ({"draws": 0}, "draws"),
+        ({"max_size": 1}, "max_size"),
+    ],
+)
+def test_bad_arguments(register, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        pmc.deduplicate(**{"records": register.records, **arguments})
