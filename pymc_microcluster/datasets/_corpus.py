@@ -34,7 +34,7 @@ def simulate_corpus(
     n_words: int = 50_000,
     length: int = 200,
     topic_words: int = 100,
-    topic_share: float = 0.25,
+    topic_share: float = 0.2,
     random_seed: RandomSeed = None,
 ) -> Corpus:
     """Simulate the word counts of ``n`` documents on ``k`` equally common topics.

@@ -27,7 +27,7 @@ from pymc_microcluster.likelihoods._counts import (
     prefetch_counts,
 )
 from pymc_microcluster.samplers._scorer import register_scorer
-from pymc_microcluster.samplers._simd import prefetch
+from pymc_microcluster.samplers._simd import aligned_zeros, prefetch
 from pymc_microcluster.samplers._vector_math import LOG_TWO, log_rising, split_float, vector_log
 
 #: A word repeated more often than this takes a gamma function instead of a product.
@@ -73,9 +73,13 @@ class MultinomialScorer(NamedTuple):
     tokens: np.ndarray
     #: For each stored word, its α and its count in the whole corpus.
     words: np.ndarray
+    #: Σα, and Σα plus all the tokens of the corpus.
     alpha_sum: np.ndarray
-    #: Scratch space of a scan: running products, and the logs taken out of them.
+    #: Scratch space of a scan: running products, the logs taken out of them, and divisors.
     partial: np.ndarray
+    #: The dense rows that a scan has still to multiply in; a scale of zero changes nothing.
+    waiting_rows: np.ndarray
+    waiting_scales: np.ndarray
 
 
 class Vocabulary(NamedTuple):
@@ -110,15 +114,18 @@ def empty_scorer(documents: Documents, vocabulary: Vocabulary, n_labels: int) ->
         empty_counts(vocabulary.n_documents, n_slots),
         np.zeros(n_slots),
         np.column_stack([np.ones(len(vocabulary.totals)), vocabulary.totals]),
-        np.ones(1),
-        np.zeros((2, n_slots)),
+        np.ones(2),
+        aligned_zeros((3, -(-n_slots // 8) * 8), np.float64),
+        np.zeros(4, np.int64),
+        np.zeros(4),
     )
 
 
 def set_alpha(scorer: MultinomialScorer, vocabulary: Vocabulary, alpha: np.ndarray) -> None:
     """Give ``scorer`` one α for each column of the count matrix."""
     scorer.words[:, 0] = np.clip(alpha[vocabulary.columns], *_ALPHA_RANGE)
-    scorer.alpha_sum[0] = np.clip(alpha, *_ALPHA_RANGE).sum()
+    scorer.alpha_sum[:] = np.clip(alpha, *_ALPHA_RANGE).sum()
+    scorer.alpha_sum[1] += scorer.documents.lengths.sum()
 
 
 @hot
@@ -201,22 +208,25 @@ def _score(scorer: MultinomialScorer, item: int, cluster: int) -> float:
 
 
 @hot
-def _multiply_word(
-    counts: WordCounts, word: int, alpha: float, repeats: int, products: np.ndarray
+def _multiply_list(pool: np.ndarray, start: int, scale: float, products: np.ndarray) -> None:
+    """Multiply the products of a rare word's slots by ``1 + count * scale``."""
+    pairs = pool[start + HEADER : start + HEADER + 2 * pool[start]]
+    for pair in range(len(pairs) // 2):
+        # An unsigned index spares the test for a negative one.
+        products[np.uint32(pairs[2 * pair])] *= 1.0 + pairs[2 * pair + 1] * scale
+
+
+@hot
+def _multiply_rows(
+    pool: np.ndarray, starts: np.ndarray, scales: np.ndarray, products: np.ndarray
 ) -> None:
-    """Multiply each slot's product by its factor for ``word``, one repeat at a time."""
-    pool, start = counts.pool, counts.layout[word, 0]
-    for earlier in range(repeats):
-        scale = 1.0 / (alpha + earlier)
-        if counts.layout[word, 1] == 0:
-            row = pool[start : start + len(products)]
-            for slot in range(len(products)):
-                products[slot] *= 1.0 + row[slot] * scale
-        else:
-            pairs = pool[start + HEADER : start + HEADER + 2 * pool[start]]
-            for pair in range(len(pairs) // 2):
-                # An unsigned index spares the test for a negative one.
-                products[np.uint32(pairs[2 * pair])] *= 1.0 + pairs[2 * pair + 1] * scale
+    """Do the same for four dense rows in one pass, and clear their scales."""
+    a, b, c, d = pool[starts[0] :], pool[starts[1] :], pool[starts[2] :], pool[starts[3] :]
+    p, q, r, s = scales[0], scales[1], scales[2], scales[3]
+    for slot in range(len(products)):
+        first = (1.0 + a[slot] * p) * (1.0 + b[slot] * q)
+        products[slot] *= first * ((1.0 + c[slot] * r) * (1.0 + d[slot] * s))
+    scales[0] = scales[1] = scales[2] = scales[3] = 0.0
 
 
 @hot
@@ -252,22 +262,52 @@ def _score_every_slot(scorer: MultinomialScorer, item: int) -> None:
         prefetch(counts.pool, counts.layout[documents.words[entry], 0])
     for slot in range(used):
         products[slot], logs[slot] = 1.0, 0.0
-    exponent = 0  # An upper bound, over all products.
+    rows, scales, waiting = scorer.waiting_rows, scorer.waiting_scales, 0
+    exponent = 0  # A bound on all products, with the waiting rows multiplied in.
     for entry in range(first, last):
         word, repeats = documents.words[entry], documents.repeats[entry]
         alpha, total = scorer.words[word, 0], scorer.words[word, 1]
         if repeats > _LONGEST_PRODUCT:
             _add_repeated_word(counts, word, alpha, repeats, logs)
             continue
-        growth = split_float(_factor(alpha, total, repeats))[1] + 1
-        if exponent + growth > _LARGEST_EXPONENT:
-            _move_exponents(products, logs)
-            exponent = 1
-        exponent += growth
-        _multiply_word(counts, word, alpha, repeats, products)
-    tokens, alpha_sum, length = scorer.tokens, scorer.alpha_sum[0], documents.lengths[item]
-    for slot in range(used):
-        logs[slot] += vector_log(products[slot]) - log_rising(alpha_sum + tokens[slot], length)
+        for earlier in range(repeats):
+            scale = 1.0 / (alpha + earlier)
+            growth = split_float(1.0 + total * scale)[1] + 1
+            overflows = exponent + growth > _LARGEST_EXPONENT
+            if waiting == len(rows) or (waiting and overflows):
+                _multiply_rows(counts.pool, rows, scales, products)
+                waiting = 0
+            if overflows:
+                _move_exponents(products, logs)
+                exponent = 1
+            exponent += growth
+            if counts.layout[word, 1] == 0:
+                rows[waiting], scales[waiting] = counts.layout[word, 0], scale
+                waiting += 1
+            else:
+                _multiply_list(counts.pool, counts.layout[word, 0], scale, products)
+    if waiting:
+        _multiply_rows(counts.pool, rows, scales, products)
+    _normalise(scorer, documents.lengths[item], products, logs)
+
+
+@hot
+def _normalise(
+    scorer: MultinomialScorer, length: float, products: np.ndarray, logs: np.ndarray
+) -> None:
+    """Add ``log(products / (Σα + N)^(length))`` to ``logs``; by a product, for a short document."""
+    tokens, alpha_sum, divisors = scorer.tokens, scorer.alpha_sum[0], scorer.partial[2]
+    if length * (split_float(scorer.alpha_sum[1])[1] + 1) > _LARGEST_EXPONENT // 2:
+        for slot in range(len(logs)):
+            logs[slot] += vector_log(products[slot]) - log_rising(alpha_sum + tokens[slot], length)
+        return
+    for slot in range(len(logs)):
+        divisors[slot] = 1.0
+    for earlier in range(int(length)):
+        for slot in range(len(logs)):
+            divisors[slot] *= (alpha_sum + earlier) + tokens[slot]
+    for slot in range(len(logs)):
+        logs[slot] += vector_log(products[slot] / divisors[slot])
 
 
 @hot

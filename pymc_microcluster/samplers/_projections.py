@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_microcluster._jit import hot, kernel
-from pymc_microcluster.samplers._simd import add_where_set
+from pymc_microcluster.samplers._simd import sum_where_set
 
 #: The root mean square of an item's projections; int8 then holds four standard deviations.
 _SCALE = 32.0
@@ -24,25 +24,29 @@ def project(features: sparse.csr_array, bits: int, cores: int = 1) -> np.ndarray
     Returns int8 ``(n, bits)``, padded with zeros to a multiple of 64 columns. Sums of integers are
     exact, so a cluster's signature never depends on the order in which its members came and went.
     """
-    n = features.shape[0]
-    width = -(-bits // 64) * 64
-    rows = (
-        features.indptr.astype(np.int64),
-        features.indices.astype(np.int32, copy=False),
-        features.data.astype(np.float32, copy=False),
-    )
-    centre = _project_mean(np.asarray(features.T @ np.full(n, 1 / n, np.float32), float), width)
-    out = np.zeros((n, width), np.int8)
-    threads = min(cores, 1 + features.nnz // _ENTRIES_PER_THREAD)
+    n, width = features.shape[0], -(-bits // 64) * 64
+    mean = sparse.csr_array(features.sum(axis=0)[None] / n)
+    centre, out = np.zeros(width, np.float32), np.zeros((n, width), np.int8)
+    # Projecting a row leaves its sums behind, before they are scaled.
+    _project_rows(*_rows(mean), np.zeros_like(centre), bits, 0, 1, centre, out[:1].copy())
+    rows, threads = _rows(features), min(cores, 1 + features.nnz // _ENTRIES_PER_THREAD)
     cuts = np.linspace(0, n, threads + 1).astype(np.int64)
 
     def project_part(first: int, last: int) -> None:
-        sums = np.empty(width, np.float32)
-        _project_rows(*rows, centre, bits, first, last, sums, out)
+        _project_rows(*rows, centre, bits, first, last, np.empty_like(centre), out)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(project_part, cuts[:-1], cuts[1:]))
     return out
+
+
+def _rows(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    return (
+        matrix.indptr.astype(np.int64),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data.astype(np.float32, copy=False),
+        int(np.diff(matrix.indptr).max()),
+    )
 
 
 def tf_idf(counts: sparse.csr_array) -> sparse.csr_array:
@@ -66,31 +70,20 @@ def _mix(key: np.uint64) -> np.uint64:
 
 
 @hot
-def _add_feature(sums: np.ndarray, feature: int, weight: float) -> None:
-    key = _mix(np.uint64(feature))
-    for block in range(len(sums) // 64):
-        key += np.uint64(0x9E3779B97F4A7C15)
-        add_where_set(sums, 64 * block, _mix(key), np.float32(weight))
-
-
-@hot
-def _to_signs(sums: np.ndarray, total: float) -> None:
-    """Turn sums over the set bits into half of: those sums, less the sums over the clear bits."""
-    half = np.float32(total / 2)
+def _project_row(
+    features: np.ndarray, weights: np.ndarray, masks: np.ndarray, sums: np.ndarray
+) -> None:
+    """Write half of each projection: the weights whose bit is set, less half of all."""
+    half, blocks = np.float32(0.0), len(sums) // 64
+    for weight in weights:
+        half += np.float32(0.5) * weight
+    for block in range(blocks):
+        for entry in range(len(features)):
+            position = np.uint64(features[entry] * blocks + block + 1)
+            masks[entry] = _mix(position * np.uint64(0x9E3779B97F4A7C15))
+        sum_where_set(masks, weights, sums[64 * block :])
     for bit in range(len(sums)):
         sums[bit] -= half
-
-
-@kernel
-def _project_mean(mean: np.ndarray, width: int) -> np.ndarray:
-    sums = np.zeros(width, np.float32)
-    total = 0.0
-    for feature in range(len(mean)):
-        if mean[feature] != 0.0:
-            _add_feature(sums, feature, mean[feature])
-            total += mean[feature]
-    _to_signs(sums, total)
-    return sums
 
 
 @kernel
@@ -98,6 +91,7 @@ def _project_rows(
     starts: np.ndarray,
     features: np.ndarray,
     weights: np.ndarray,
+    longest: int,
     centre: np.ndarray,
     bits: int,
     first: int,
@@ -105,17 +99,14 @@ def _project_rows(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    masks = np.empty(longest, np.uint64)
     for item in range(first, last):
+        start, end = starts[item], starts[item + 1]
+        _project_row(features[start:end], weights[start:end], masks, sums)
         for bit in range(len(sums)):
-            sums[bit] = -centre[bit]
-        total = 0.0
-        for entry in range(starts[item], starts[item + 1]):
-            _add_feature(sums, features[entry], weights[entry])
-            total += weights[entry]
-        _to_signs(sums, total)
+            sums[bit] -= centre[bit]
         # A sample of the projections gives their spread well enough.
-        sample = min(bits, 128)
-        squares = 0.0
+        sample, squares = min(bits, 128), 0.0
         for bit in range(sample):
             squares += sums[bit] * sums[bit]
         if 0.0 < squares < np.inf:

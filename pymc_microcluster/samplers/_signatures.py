@@ -6,7 +6,13 @@ import numpy as np
 
 from pymc_microcluster._jit import hot
 from pymc_microcluster.samplers._partition import NONE
-from pymc_microcluster.samplers._simd import TILE, pack_greater, popcount, tile_distances
+from pymc_microcluster.samplers._simd import (
+    TILE,
+    aligned_zeros,
+    pack_greater,
+    popcount,
+    tile_distances,
+)
 
 #: The distance to a cluster that is not on offer.
 FAR = 2**30
@@ -39,10 +45,10 @@ def empty_signatures(projections: np.ndarray, n_labels: int) -> Signatures:
     return Signatures(
         projections,
         np.full(n, NONE, np.int64),
-        np.zeros((columns, width), np.int32),
+        aligned_zeros((columns, width), np.int32),
         np.zeros(columns, np.int64),
         np.zeros(columns, np.int64),
-        np.zeros((-(-columns // TILE), width // 64, TILE), np.uint64),
+        aligned_zeros((-(-columns // TILE), width // 64, TILE), np.uint64),
         np.full(n_labels, NONE, np.int64),
         np.zeros(1, np.int64),
         np.packbits(projections > 0, axis=1, bitorder="little").view(np.uint64),

@@ -4,6 +4,7 @@ Each is a Python function that states what it does, beside the portable LLVM ins
 kernels run in its place. Arrays are C-contiguous, and nothing checks their bounds.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,13 @@ _BIT, _BYTE, _INT, _LONG = (ir.IntType(width) for width in (1, 8, 32, 64))
 _SHIFTS = np.arange(64, dtype=np.uint64)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def prefetch(array: np.ndarray, index: int) -> None:
     """Start to load ``array[index]``, so that several cache misses overlap."""
 
@@ -31,9 +39,9 @@ def popcount(bits: np.uint64) -> int:
     return int(bits).bit_count()
 
 
-def add_where_set(sums: np.ndarray, start: int, mask: np.uint64, weight: np.float32) -> None:
-    """Add ``weight`` to the float32 ``sums[start + b]`` for each bit ``b`` that ``mask`` sets."""
-    sums[start : start + 64] += weight * ((mask >> _SHIFTS) & 1 == 1)
+def sum_where_set(masks: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """For each bit ``b`` of 64, sum into ``out[b]`` the float32 ``weights`` whose mask sets it."""
+    out[:64] = weights @ ((masks[: len(weights), None] >> _SHIFTS) & 1)
 
 
 def pack_greater(left: np.ndarray, right: np.ndarray, start: int) -> np.uint64:
@@ -108,12 +116,18 @@ def _emit_popcount(builder: Any, bits: Any) -> Any:
     return builder.ctpop(bits)
 
 
-@_lowers(add_where_set)
-def _emit_add_where_set(builder: Any, sums: Any, start: Any, mask: Any, weight: Any) -> None:
-    address, old = _vector_at(builder, sums, start, ir.FloatType(), 64)
-    new = builder.fadd(old, _repeat(builder, weight, 64))
-    chosen = builder.bitcast(mask, ir.VectorType(_BIT, 64))
-    builder.store(builder.select(chosen, new, old), address, align=1)
+@_lowers(sum_where_set)
+def _emit_sum_where_set(builder: Any, masks: Any, weights: Any, out: Any) -> None:
+    address, old = _vector_at(builder, out, _LONG(0), ir.FloatType(), 64)
+    total = cgutils.alloca_once(builder, old.type)
+    builder.store(ir.Constant(old.type, None), total)
+    with cgutils.for_range(builder, weights.length) as loop:
+        mask, weight = (builder.load(builder.gep(data, [loop.index])) for data in (masks, weights))
+        without = builder.load(total)
+        added = builder.fadd(without, _repeat(builder, weight, 64))
+        chosen = builder.bitcast(mask, ir.VectorType(_BIT, 64))
+        builder.store(builder.select(chosen, added, without), total)
+    builder.store(builder.load(total), address, align=1)
 
 
 @_lowers(pack_greater, types.uint64)

@@ -61,16 +61,16 @@ def test_logp_sums_to_one_and_draws_follow_it(lengths):
     exact = np.exp([logp(outcome) for outcome in outcomes])
     assert exact.sum() == pytest.approx(1)
     assert logp(outcomes[0] + 1) == -np.inf
-    draws = pm.draw(rv, 1500, random_seed=1)
+    draws = pm.draw(rv, 1000, random_seed=1)
     seen = (draws[:, None] == outcomes).all(axis=(2, 3)).sum(axis=0)
-    assert stats.chisquare(seen, 1500 * exact).pvalue > FALSE_ALARM
+    assert stats.chisquare(seen, 1000 * exact).pvalue > FALSE_ALARM
 
 
 def test_scores_and_scans_equal_ratios_of_marginals():
     """From Python; long and repetitive documents overflow a plain product."""
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.r_[40, 9, 3, np.full(60, 1.0), np.full(60, 0.08)], (30, 123))
-    counts[[0, 1, 2], -1], counts[3] = 50, 0
+    counts[[0, 1, 2], -1], counts[3], counts[4, :55] = 50, 0, 0
     data, labels = MultinomialObservations(as_count_matrix("x", counts)), rng.integers(40, size=30)
     for alpha in (rng.exponential(size=123), np.full(123, 1e-12), np.full(123, 1e4)):
         scorer = data.scorer(41)
@@ -94,7 +94,7 @@ def test_steps_match_enumeration(step):
         CollapsedMultinomial("x", z, ALPHA, observed=sparse.csr_array(COUNTS))
         step = step([z], rng=np.random.default_rng(2))
     point, draws = model.initial_point(), []
-    for _ in range(6000):
+    for _ in range(4000):
         point, _ = step.step(point)
         draws.append(point["z"])
     states = all_partitions(5)

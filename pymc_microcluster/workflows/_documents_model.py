@@ -1,0 +1,149 @@
+"""The mixture of multinomials behind ``cluster_documents``, and a step for its three parameters."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import sparse, special
+
+from pymc_microcluster._checks import check_count
+from pymc_microcluster.likelihoods._multinomial import CollapsedMultinomial, cluster_counts
+from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
+from pymc_microcluster.steps._base import SeededStep
+from pymc_microcluster.steps._point_function import Point
+from pymc_microcluster.workflows._documents_words import bag_of_words
+
+__all__ = ["documents_model"]
+
+PARAMETERS = ("smoothing", "exponent", "evenness")
+#: Samplers see the parameters on free scales: log, logit and log. These are their prior means.
+PRIOR_MEANS = np.array([np.log(100.0), 0.0, np.log(3.0)])
+_SMOOTHING_SD, _EXPONENT_SHAPE, _EVENNESS_SD = 2.5, 2.0, 1.5
+#: The width of a slice sampler's first interval, on those scales.
+_WIDTH = 2.0
+
+
+def documents_model(documents: Any, k: int) -> pm.Model:
+    """Build the model that :func:`cluster_documents` samples.
+
+    Each document belongs to one of ``k`` clusters, and draws its words from that cluster's
+    probabilities. These have a Dirichlet prior of total weight ``smoothing``, shared among the
+    words in proportion to ``frequency ** exponent``, so that a common word is expected in every
+    cluster. The clusters' shares have a Dirichlet prior with ``evenness`` for each.
+
+    Parameters
+    ----------
+    documents : list or Series of str, or a matrix of counts
+        As in :func:`cluster_documents`. Words that never occur are left out.
+    k : int
+        The number of clusters, some of which may stay empty.
+
+    Returns
+    -------
+    pymc.Model
+        With the labels ``z``, the three parameters, and the observed ``words``.
+    """
+    counts = bag_of_words(documents).counts
+    n, k = counts.shape[0], check_count("k", k)
+    if k > n:
+        raise ValueError(f"k is {k}, but there are only {n} documents. Use k={n} or fewer.")
+    frequencies = counts.sum(axis=0).astype(float)
+    with pm.Model() as model:
+        smoothing = pm.LogNormal("smoothing", PRIOR_MEANS[0], _SMOOTHING_SD)
+        exponent = pm.Beta("exponent", _EXPONENT_SHAPE, _EXPONENT_SHAPE)
+        evenness = pm.LogNormal("evenness", PRIOR_MEANS[2], _EVENNESS_SD)
+        dtype = "int16" if k < 2**15 else "int32"
+        z = DirichletCategorical("z", n=n, k=k, alpha=evenness, dtype=dtype)
+        weights = pm.math.exp(exponent * np.log(frequencies))
+        CollapsedMultinomial("words", z, smoothing * weights / weights.sum(), observed=counts)
+    return model
+
+
+def natural(free: np.ndarray) -> tuple[float, float, float]:
+    """Return the parameters, from their values on the log, logit and log scales."""
+    return np.exp(free[0]), special.expit(free[1]), np.exp(free[2])
+
+
+class Frequencies:
+    """The words grouped by their count in the corpus, on which alone their α depends."""
+
+    def __init__(self, counts: sparse.csr_array) -> None:
+        totals = counts.sum(axis=0)
+        distinct, self.of_word, self._words = np.unique(
+            totals, return_inverse=True, return_counts=True
+        )
+        self._logs = np.log(distinct)
+
+    def alpha(self, free: np.ndarray) -> np.ndarray:
+        """Return the α of each group."""
+        smoothing, exponent, _ = natural(free)
+        weights = np.exp(exponent * self._logs)
+        return smoothing * weights / (weights * self._words).sum()
+
+
+class ParameterPosterior:
+    """The parameters' density given labels, from a histogram of the clusters' word counts.
+
+    It has a few thousand terms however large the corpus is, where the model's logp reads every
+    count for each gradient that NUTS asks for.
+    """
+
+    def __init__(self, frequencies: Frequencies, sums: sparse.csr_array, sizes: np.ndarray) -> None:
+        self._frequencies, self._sizes, self._tokens = frequencies, sizes, sums.sum(axis=1)
+        keys = frequencies.of_word[sums.indices] << 32 | sums.data
+        keys, self._repeats = np.unique(keys, return_counts=True)
+        self._groups, self._counts = keys >> 32, keys & 0xFFFFFFFF
+
+    def logp(self, free: np.ndarray) -> float:
+        """Return the log-density on the free scales, up to a constant."""
+        return self._words_logp(free) + self._sizes_logp(free)
+
+    def _words_logp(self, free: np.ndarray) -> float:
+        alpha = self._frequencies.alpha(free)
+        terms = special.gammaln(alpha[self._groups] + self._counts)
+        terms -= special.gammaln(alpha)[self._groups]
+        logp = (terms * self._repeats).sum() - _log_rising(natural(free)[0], self._tokens)
+        logp += _EXPONENT_SHAPE * (special.log_expit(free[1]) + special.log_expit(-free[1]))
+        return logp - ((free[0] - PRIOR_MEANS[0]) / _SMOOTHING_SD) ** 2 / 2
+
+    def _sizes_logp(self, free: np.ndarray) -> float:
+        evenness, sizes = natural(free)[2], self._sizes
+        logp = _log_rising(evenness, sizes) - _log_rising(len(sizes) * evenness, sizes.sum())
+        return logp - ((free[2] - PRIOR_MEANS[2]) / _EVENNESS_SD) ** 2 / 2
+
+    def update(self, rng: np.random.Generator, free: np.ndarray) -> np.ndarray:
+        """Slice-sample each parameter, shrinking a randomly placed interval (Neal 2003)."""
+        free = free.copy()
+        for index, logp in enumerate([self._words_logp, self._words_logp, self._sizes_logp]):
+            level, old = logp(free) - rng.standard_exponential(), free[index]
+            low = old - _WIDTH * rng.random()
+            high = low + _WIDTH
+            free[index] = rng.uniform(low, high)
+            while free[index] != old and not logp(free) >= level:
+                low, high = (free[index], high) if free[index] < old else (low, free[index])
+                free[index] = rng.uniform(low, high)
+        return free
+
+
+def _log_rising(base: float, counts: Any) -> float:
+    return (special.gammaln(base + counts) - special.gammaln(base)).sum()
+
+
+class SmoothingSlice(SeededStep):
+    """Updates the parameters of :func:`documents_model`, which are given in their usual order."""
+
+    name = "smoothing_slice"
+    default_blocked = True
+
+    def __init__(self, vars: Any, *, counts: sparse.csr_array, k: int, **kwargs: Any) -> None:
+        super().__init__(vars, **kwargs)
+        self._counts, self._k, self._frequencies = counts, k, Frequencies(counts)
+
+    def _step(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        labels, names = point["z"], [variable.name for variable in self.vars]
+        sums = cluster_counts(self._counts, labels, self._k)
+        sizes = np.bincount(labels, minlength=self._k)
+        posterior = ParameterPosterior(self._frequencies, sums, sizes)
+        free = posterior.update(self.rng, np.array([point[name] for name in names], float))
+        values = zip(self.vars, free, strict=True)
+        return {variable.name: np.array(value, variable.dtype) for variable, value in values}, {}
