@@ -21,8 +21,8 @@ class ZipfRV(NumpyRV):
     dtype = "int64"
     _print_name = ("Zipf", "\\operatorname{Zipf}")
 
-    def draw(self, rng: np.random.Generator, alpha: np.ndarray) -> np.ndarray:
-        return np.asarray(rng.zipf(alpha))
+    def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        return np.asarray(rng.zipf(params[0]))
 
 
 class Zipf(pm.Discrete):

@@ -60,7 +60,7 @@ def log_normaliser(mixture: UrnMixture) -> tuple[float, np.ndarray]:
     if not in_range(mixture):
         return np.nan, np.zeros(3)
     low, high = _stretch(mixture)
-    points, weights = _whole_numbers(mixture, low, high), 1.0
+    points, weights = _whole_numbers(mixture, low, high), np.ones(1)
     if points is None:
         points, weights = _quadrature(mixture, low, high)
     terms = _log_terms(mixture, points)
