@@ -102,13 +102,13 @@ def hybrid(quick: bool) -> None:
     for n, k in ((64, 8), (256, 16)):
         problems = [uniform_problem(n, k, seed) for seed in range(1 if quick else 5)]
         rows = []
-        for tries in (2, 8, 32, 128, 512, 2048):
+        for tries in (2, 8, 32, 128, 512):
             row: dict[str, Any] = {"max_tries": tries}
-            for difficulty in (0, 6, 10, 14):
+            for difficulty in (0, 6, 9, 12):
                 cells = [_hybrid_cell(*problem, tries, difficulty) for problem in problems]
                 block, share, seconds, rate = np.mean(cells, axis=0)
                 row[f"max_difficulty={difficulty}"] = (
-                    f"**{rate:,.0f}**; {1000 * seconds:.2g} ms; {block:.0f}; {share:.0%}"
+                    f"**{rate:,.0f}**; {1000 * seconds:.1f} ms; {block:.0f}; {share:.0%}"
                 )
             rows.append(row)
         title = "item ESS a second; time a draw; items a block; share of items by rejection"

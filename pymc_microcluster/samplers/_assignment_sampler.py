@@ -1,6 +1,7 @@
 """Choosing and combining the exact moves on size-constrained labels."""
 
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -39,6 +40,11 @@ MAX_GAP = 8
 TILT_ROWS = 2048
 #: Two clusters are redrawn at once up to this many members, and beyond in chunks of half as many.
 WHOLE_UNION = 64
+#: Pairs work through a long table in segments that stay in the processor's cache, as long as each
+#: keeps enough contested items for every cluster. A segment is made of runs of adjacent rows.
+SEGMENT_ROWS = 8192
+CONTESTED = 100
+RUN = 16
 #: Cycles run within blocks of about this many items for each cluster.
 CYCLE_DEPTH = 64
 
@@ -257,11 +263,19 @@ class AssignmentSampler:
         visits = [rng.random(k * k) < plan.pair_chances for _ in range(3 if small else 1)]
         pairs = rng.permutation(np.flatnonzero(visits) % (k * k))
         whole = WHOLE_UNION * (1 if self._bridged is None else 4)
-        blocks, length, largest = redraw_pairs(
-            rng, plan.table, plan.tilt.prices, self.sizes, pairs, labels, whole, whole // 2
-        ).tolist()
+        counts, tallies = np.bincount(labels, minlength=k), []
+        for rows in _segments(rng, n, max(SEGMENT_ROWS, CONTESTED * k / max(plan.doubt, 1e-12))):
+            table = plan.table if isinstance(rows, slice) else plan.table.take(rows, axis=0)
+            part = np.ascontiguousarray(labels[rows])
+            tallies.append(
+                redraw_pairs(
+                    rng, table, plan.tilt.prices, self.sizes, pairs, part, counts, whole, whole // 2
+                ).tolist()
+            )
+            labels[rows] = part
         self._cycles(rng, plan, labels)
-        return Info(BLOCKS, length / max(blocks, 1), largest)
+        blocks, lengths, largest = zip(*tallies, strict=True)
+        return Info(BLOCKS, sum(lengths) / max(sum(blocks), 1), max(largest))
 
     def _cycles(self, rng: np.random.Generator, plan: Plan, labels: np.ndarray) -> None:
         """Run cycles on all items, or on random blocks that hold a sixteenth of many."""
@@ -300,6 +314,16 @@ class AssignmentSampler:
         counts = np.bincount(labels, minlength=plan.nobody.size)
         walk = new_walk(plan.rows, plan.tilt.prices, self._bridged, labels, counts)
         cross_gaps(rng, walk, self.sizes.log_weights, starts)
+
+
+def _segments(rng: np.random.Generator, n: int, length: float) -> Iterator[slice | np.ndarray]:
+    """Share the rows out at random among segments of at least about this length."""
+    if n < 2 * length:
+        yield slice(None)
+        return
+    for runs in np.array_split(rng.permutation(-(-n // RUN)), int(n / length)):
+        rows = (RUN * runs[:, None] + np.arange(RUN)).ravel()
+        yield rows[rows < n]
 
 
 def rejection_patience(n: int, k: int) -> int:

@@ -45,15 +45,17 @@ def redraw_pairs(
     sizes: Sizes,
     pairs: np.ndarray,
     labels: np.ndarray,
+    sizes_now: np.ndarray,
     whole: int,
     chunk: int,
 ) -> np.ndarray:
     """Redraw each pair in turn: at once up to ``whole`` members, else ``chunk`` at a time.
 
-    Returns the number of blocks, their total length, and the largest.
+    ``table`` and ``labels`` may cover only some of the items. ``sizes_now`` counts all of them, and
+    is kept up to date. Returns the number of blocks, their total length, and the largest.
     """
     n, k = table.shape
-    largest = sizes.log_weights.shape[1] - 1
+    largest = min(n, sizes.log_weights.shape[1] - 1)
     room = min(n, 2 * largest)
     whole = min(whole, room)
     union = _Union(
@@ -66,7 +68,21 @@ def redraw_pairs(
     work = _Chunk(np.zeros((whole + 1, whole + 3)), *np.empty((3, whole + 1)))
     members, counts = np.empty((k, largest), np.int32), np.zeros(k, np.int64)
     tally = np.zeros(3, np.int64)
-    _visit(rng, table, prices, sizes, pairs, labels, members, counts, union, work, chunk, tally)
+    _visit(
+        rng,
+        table,
+        prices,
+        sizes,
+        pairs,
+        labels,
+        sizes_now,
+        members,
+        counts,
+        union,
+        work,
+        chunk,
+        tally,
+    )
     return tally
 
 
@@ -104,6 +120,7 @@ def _visit(
     sizes: Sizes,
     pairs: np.ndarray,
     labels: np.ndarray,
+    sizes_now: np.ndarray,
     members: np.ndarray,
     counts: np.ndarray,
     union: _Union,
@@ -123,8 +140,9 @@ def _visit(
             union.items[place], union.in_first[place] = item, place < size
             union.odds[place] = table[item, a] - table[item, b]
             union.order[place] = place
-        least = max(sizes.lower[a], total - sizes.upper[b])
-        most = min(sizes.upper[a], total - sizes.lower[b])
+        both, elsewhere = sizes_now[a] + sizes_now[b], sizes_now[a] - size
+        least = max(sizes.lower[a], both - sizes.upper[b]) - elsewhere
+        most = min(sizes.upper[a], both - sizes.lower[b]) - elsewhere
         even, length, rounds = prices[b] - prices[a], whole, 1
         if total > whole:
             even, length, rounds = _even_odds(union, total, even, least, most), chunk, 2
@@ -132,11 +150,13 @@ def _visit(
             count = total if rounds == 1 else _select(rng, union, total, even, turn == 1)
             for start in range(0, count, length):
                 block = union.order[start : min(start + length, count)]
-                size = _redraw(rng, union, block, work, sizes, a, b, size, total, even)
+                sizes_now[a] = _redraw(
+                    rng, union, block, work, sizes, a, b, sizes_now[a], both, even
+                )
                 tally[0] += 1
                 tally[1] += block.size
                 tally[2] = max(tally[2], block.size)
-        counts[a], counts[b] = 0, 0
+        sizes_now[b], counts[a], counts[b] = both - sizes_now[a], 0, 0
         for place in range(total):
             cluster = a if union.in_first[place] else b
             members[cluster, counts[cluster]] = union.items[place]

@@ -8,14 +8,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 from pymc_microcluster.samplers import _assignment_sampler
-from pymc_microcluster.samplers._assignment import (
-    METHOD_NAMES,
-    AssignmentSampler,
-    legal_assignment,
-    sample_assignment,
-)
+from pymc_microcluster.samplers._assignment import sample_assignment
+from pymc_microcluster.samplers._assignment_sampler import METHOD_NAMES, AssignmentSampler
 from pymc_microcluster.samplers._cluster_pairs import redraw_pairs
 from pymc_microcluster.samplers._cycles import bridge_gaps, cross_gaps, new_walk, run_cycles
+from pymc_microcluster.samplers._legal import legal_assignment
 from pymc_microcluster.samplers._size_lattice import build_lattice
 from pymc_microcluster.samplers._sizes import check_sizes
 from pymc_microcluster.samplers._tilt import tilt_rows
@@ -95,8 +92,9 @@ def test_the_hybrid_matches_enumeration_when_it_must_split(case):
 def test_blocks_match_enumeration_with_every_shortcut_for_large_tables(
     case, no_rejection, monkeypatch
 ):
-    monkeypatch.setattr(_assignment_sampler, "WHOLE_UNION", 4)
-    monkeypatch.setattr(_assignment_sampler, "CYCLE_DEPTH", 1)
+    small = {"WHOLE_UNION": 4, "CYCLE_DEPTH": 1, "SEGMENT_ROWS": 3, "CONTESTED": 0, "RUN": 1}
+    for name, value in small.items():
+        monkeypatch.setattr(_assignment_sampler, name, value)
     monkeypatch.setattr(
         AssignmentSampler,
         "plan",
@@ -116,7 +114,8 @@ def test_a_chain_over_gaps_is_right_and_says_so(case, no_rejection, monkeypatch)
 @pytest.mark.parametrize("case", ["exact", "uneven", "forbidden", "size weights", "sizes 0 or 4"])
 def test_pairs_alone_are_exact_at_any_prices(case, prices):
     def move(rng, table, sizes, labels):
-        redraw_pairs(rng, table, np.array(prices), sizes, np.array([1, 2, 5]), labels, 8, 4)
+        pairs, counts = np.array([1, 2, 5]), np.bincount(labels, minlength=3)
+        redraw_pairs(rng, table, np.array(prices), sizes, pairs, labels, counts, 8, 4)
 
     check_chain(case, move)
 
@@ -125,7 +124,8 @@ def test_pairs_alone_are_exact_at_any_prices(case, prices):
 @pytest.mark.parametrize("case", ["exact", "uneven", "size weights"])
 def test_chunks_of_pairs_alone_are_exact(case, prices):
     def move(rng, table, sizes, labels):
-        redraw_pairs(rng, table, np.array(prices), sizes, np.tile([1, 2, 5], 8), labels, 3, 3)
+        pairs, counts = np.tile([1, 2, 5], 8), np.bincount(labels, minlength=3)
+        redraw_pairs(rng, table, np.array(prices), sizes, pairs, labels, counts, 3, 3)
 
     check_chain(case, move)
 
