@@ -17,7 +17,7 @@ from pymc_microcluster.samplers._assignment_sampler import METHODS, AssignmentSa
 from pymc_microcluster.samplers._hybrid import hybrid_sweep
 from pymc_microcluster.samplers._sizes import check_sizes
 
-SECONDS_PER_CELL = 0.1
+SECONDS_PER_CELL = 0.12
 
 
 def run_chain(
@@ -52,9 +52,6 @@ def grid(quick: bool) -> None:
             table = np.random.default_rng([k, sigma, slack]).normal(0, sigma, (n, k))
             sizes = check_sizes(n, k, k - slack, k + slack)
             for method in METHODS[:: 3 if quick else 1]:
-                # A lattice's size ignores the weights, so one sigma shows all that is refused.
-                if method == "dp" and k > 6 and sigma > 4:
-                    continue
                 refused, seconds = timed(_refuses, table, k - slack, k + slack, method)
                 if refused:
                     refusals.append(seconds)

@@ -14,7 +14,6 @@ from pymc_microcluster.samplers._assignment_sampler import (
     rejection_patience,
     too_slow_to_reject,
 )
-from pymc_microcluster.samplers._assignment_sampler import METHOD_NAMES as METHOD_NAMES
 from pymc_microcluster.samplers._flow import concave_envelope, flat_envelope
 from pymc_microcluster.samplers._legal import (
     check_table,

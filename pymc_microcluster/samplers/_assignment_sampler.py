@@ -27,8 +27,9 @@ METHODS = ("auto", "dp", "rejection", "hybrid")
 METHOD_NAMES = ("rejection", "dp", "hybrid", "blocks")
 REJECTION, DP, HYBRID, BLOCKS = range(4)
 
-MAX_TRIES = 32
-MAX_DIFFICULTY = 10
+#: The hybrid's defaults, which are the best in the sweep of benchmarks/assignment_grid.py.
+MAX_TRIES = 128
+MAX_DIFFICULTY = 6
 #: Lattice states for ``method="dp"``, and for the default method when sizes have gaps.
 DP_STATES = 3_500_000
 GAP_STATES = 50_000

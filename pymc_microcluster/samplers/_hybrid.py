@@ -1,7 +1,5 @@
 """The hybrid of Klami and Jitta (2016): try rejection, then the lattice, then halve the items."""
 
-import math
-
 import numpy as np
 
 from pymc_microcluster.samplers._rejection import draw_by_rejection
@@ -26,7 +24,6 @@ def hybrid_sweep(
     """
     n, k = table.shape
     counts = np.bincount(labels, minlength=k)
-    dense = table.min() > -np.inf
     by_rejection: list[int] = []
     by_lattice: list[int] = []
     blocks = [rng.permutation(n)]
@@ -36,9 +33,7 @@ def hybrid_sweep(
         limit = max_states if items.size > 1 else k + 1
         if draw_by_rejection(rng, chances, prices, sizes, items, outside, max_tries, labels):
             by_rejection.append(items.size)
-        elif not (dense and _hopeless(sizes, outside, items.size, limit)) and (
-            lattice := build_lattice(table, sizes, items, outside, limit)
-        ):
+        elif lattice := build_lattice(table, sizes, items, outside, limit):
             draw_from_lattice(rng, lattice, labels)
             by_lattice.append(items.size)
         else:
@@ -46,12 +41,3 @@ def hybrid_sweep(
             continue
         counts = outside + np.bincount(labels[items], minlength=k)
     return by_rejection, by_lattice
-
-
-def _hopeless(sizes: Sizes, outside: np.ndarray, n: int, max_states: int) -> bool:
-    """Skip a lattice when two simple counts of its states both exceed the limit."""
-    room = np.minimum(sizes.upper - outside, n)
-    k = np.count_nonzero(room)
-    in_box = np.log1p(room).sum()
-    in_simplex = math.lgamma(n + k + 1) - math.lgamma(n + 1) - math.lgamma(k + 1)
-    return min(in_box, in_simplex) > math.log(max_states) + 1e-9

@@ -51,7 +51,10 @@ def build_lattice(
     table: np.ndarray, sizes: Sizes, items: np.ndarray, outside: np.ndarray, max_states: int
 ) -> Lattice | None:
     """Build the lattice of ``items`` given the sizes ``outside`` them; None if it is too large."""
-    allowed = (table[items] > -np.inf) & (outside < sizes.upper)
+    allowed = table[items] > -np.inf
+    if allowed.all() and _too_many_states(sizes, outside, items.size, max_states):
+        return None
+    allowed &= outside < sizes.upper
     n_options = allowed.sum(axis=1)
     lattice = Lattice(
         table,
@@ -67,6 +70,33 @@ def build_lattice(
         return None
     _sum_backwards(lattice)
     return lattice
+
+
+@kernel
+def _too_many_states(sizes: Sizes, outside: np.ndarray, n: int, max_states: int) -> bool:
+    """Count the states of a table with no forbidden entry, without building them.
+
+    A size vector is a state if its items above the lower bounds leave enough to meet them all.
+    """
+    spare = n
+    for cluster in range(outside.size):
+        spare -= max(sizes.lower[cluster] - outside[cluster], 0)
+    # at_most[e] counts the vectors so far with at most e - 1 items above the lower bounds.
+    at_most, before = np.empty(spare + 2), np.empty(spare + 2)
+    for excess in range(spare + 2):
+        at_most[excess] = min(excess, 1)
+    for cluster in range(outside.size):
+        lacking = max(sizes.lower[cluster] - outside[cluster], 0)
+        room = sizes.upper[cluster] - outside[cluster] - lacking
+        before, at_most = at_most, before
+        at_most[0] = 0.0
+        for excess in range(1, spare + 2):
+            exactly = before[excess] - before[max(excess - room - 1, 0)]
+            exactly += lacking * (before[excess] - before[excess - 1])
+            at_most[excess] = at_most[excess - 1] + exactly
+        if at_most[spare + 1] > max_states:
+            return True
+    return False
 
 
 @kernel

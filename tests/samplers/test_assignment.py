@@ -13,7 +13,7 @@ from pymc_microcluster.samplers._assignment_sampler import METHOD_NAMES, Assignm
 from pymc_microcluster.samplers._cluster_pairs import redraw_pairs
 from pymc_microcluster.samplers._cycles import bridge_gaps, cross_gaps, new_walk, run_cycles
 from pymc_microcluster.samplers._legal import legal_assignment
-from pymc_microcluster.samplers._size_lattice import build_lattice
+from pymc_microcluster.samplers._size_lattice import _too_many_states, build_lattice
 from pymc_microcluster.samplers._sizes import check_sizes
 from pymc_microcluster.samplers._tilt import tilt_rows
 from tests.enumeration import assert_frequencies, assert_mean
@@ -208,8 +208,11 @@ def test_a_long_cycle_turns(method):
 @pytest.mark.parametrize(("lower", "upper", "count"), [(0, 4, 23_940), (2, 4, 266)])
 def test_the_lattice_ends_in_the_papers_number_of_size_vectors(lower, upper, count):
     sizes = check_sizes(20, 8, lower, upper)
-    lattice = build_lattice(np.zeros((20, 8)), sizes, np.arange(20), np.zeros(8, int), 400_000)
-    assert np.diff(lattice.layer_start)[-1] == count
+    problem = np.zeros((20, 8)), sizes, np.arange(20), np.zeros(8, int)
+    starts = build_lattice(*problem, 400_000).layer_start
+    assert starts[-1] - starts[-2] == count
+    assert _too_many_states(sizes, np.zeros(8, int), 20, int(starts[-1]) - 1)
+    assert not _too_many_states(sizes, np.zeros(8, int), 20, int(starts[-1]))
 
 
 def test_independent_parts_cost_their_sum():
