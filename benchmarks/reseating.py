@@ -124,7 +124,7 @@ def main() -> None:
     small = parser.parse_args().small
     seconds = 0.2 if small else 2.0
     print_table(mixing(500, seconds), "Mixing")
-    sizes = [10_000] if small else [10_000, 100_000]
+    sizes = [2000] if small else [10_000, 100_000]
     print_table([scaling(n, 40) for n in sizes], "Scaling")
     print_table([row for k in (4, 32) for row in bounded(k, seconds / 2)], "Exact sizes")
 

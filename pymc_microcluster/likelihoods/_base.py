@@ -11,6 +11,7 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import extract_obs_data
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
+from pytensor.graph.utils import MissingInputError
 from pytensor.scalar import Identity
 from pytensor.tensor.shape import SpecifyShape
 
@@ -106,7 +107,12 @@ def check_labels(z: Any, n: int | None = None) -> tuple[Any, int]:
             f"and dtype {z.dtype}."
         )
     prior = z.owner.op if z.owner else None
-    length = prior.n if isinstance(prior, LabelPrior) else static_shape(z)[0]
+    try:
+        length = prior.n if isinstance(prior, LabelPrior) else static_shape(z)[0]
+    except MissingInputError:
+        if n is None:
+            raise ValueError("The length of z is unknown. Give shape or observed.") from None
+        return pt.specify_shape(z, n), n
     if n is not None and n != length:
         raise ValueError(
             f"z has {length} labels, but the data have {n} rows. Give one label for each row."

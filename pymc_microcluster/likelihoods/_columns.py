@@ -1,6 +1,5 @@
 """What the likelihoods of a dense table share: its checks, and parameters for each column."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,7 +50,9 @@ class ColumnsRV(CollapsedRV):
 class ColumnsDistribution(CollapsedDistribution):
     """Checks ``observed`` with the subclass's ``_check_data`` before PyMC sees it."""
 
-    _check_data: ClassVar[Callable[[Any], np.ndarray]]
+    @staticmethod
+    def _check_data(observed: Any) -> np.ndarray:
+        raise NotImplementedError
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         if observed is not None:
@@ -73,7 +74,7 @@ def read_table(observed: Any) -> np.ndarray:
     if isinstance(observed, pd.DataFrame | pd.Series):
         observed = np.where(observed.isna(), np.nan, observed.astype(object))
     elif np.ma.isMaskedArray(observed):
-        observed = observed.astype(np.float64).filled(np.nan)
+        observed = np.ma.filled(observed.astype(np.float64), np.nan)
     table = as_floats("observed", observed).copy()
     if table.ndim not in (1, 2) or table.size == 0:
         raise ValueError(

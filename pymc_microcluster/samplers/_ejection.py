@@ -66,11 +66,11 @@ def tally_demand(
         item = items[job]
         origin = partition.labels[item]
         lift(partition, scorer, item)
-        for cluster in clusters:
+        for cluster in range(len(clusters)):
             scores[cluster] = tilt[cluster] + item_weight(weights, item, cluster)
         scan_clusters(scorer, item, clusters, len(clusters), scores)
         total, _ = exponentiate(scores, len(clusters))
-        for cluster in clusters:
+        for cluster in range(len(clusters)):
             demand[cluster] += scores[cluster] / total
         staying[job] = scores[origin] / total
         seat(partition, scorer, item, origin)

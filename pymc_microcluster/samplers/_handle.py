@@ -156,7 +156,9 @@ def _caller(method: Callable[..., Any]) -> Any:
     return call
 
 
-_call_change, _call_score, _call_scan = map(_caller, (add_item, score_item, scan_clusters))
+_call_change = _caller(add_item)
+_call_score = _caller(score_item)
+_call_scan = _caller(scan_clusters)
 
 
 @hot

@@ -25,7 +25,7 @@ class Partition(NamedTuple):
     #: All labels, the ``count[0]`` occupied ones first; ``rank`` is its inverse.
     order: np.ndarray
     rank: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
 
 
 class Weights(NamedTuple):

@@ -215,6 +215,14 @@ def test_bad_input(kind, args, observed, message):
         kind("x", *args, observed=observed)
 
 
+def test_symbolic_labels_of_unknown_length():
+    z, (kind, _, data, params) = pt.lvector(), FAMILIES["poisson"]
+    logp = pm.logp(kind.dist(z, *params, shape=data.shape), data)
+    assert logp.eval({z: Z}) == pytest.approx(exact("poisson")(Z))
+    with pytest.raises(ValueError, match="length of z is unknown"):
+        kind.dist(z, *params)
+
+
 def test_a_parameter_out_of_range_fails_pymcs_check():
     alpha = pt.dscalar()
     with pytest.raises(ParameterValueError, match="alpha > 0"):

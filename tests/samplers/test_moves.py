@@ -140,7 +140,7 @@ def transitions(case, move, draws, jobs):
 
 USES = {
     "reseat": ["free", "few labels", "sources", "table", "bounds", "loose"],
-    "eject": ["2 or 3", "1 or 3", "1 or 3, table", "bounds", "loose", "exact"],
+    "eject": ["table", "2 or 3", "1 or 3", "1 or 3, table", "bounds", "loose", "exact"],
     "eject, cut short": ["bounds", "exact"],
     "enumerate": ["free", "few labels", "sources", "table", "2 or 3", "bounds", "exact"],
     "split and merge": ["free", "large", "few labels", "sources", "table", "bounds", "loose"],
