@@ -7,8 +7,10 @@ import numpy as np
 from pymc_microcluster._jit import kernel
 from pymc_microcluster.decision._draws import Draws, number_clusters
 
-#: What a draw's cluster shares with the group at hand, its size, and its largest overlaps.
-_CLUSTER = np.dtype([(field, np.int32) for field in ("overlap", "size", "top", "ties")])
+#: What a draw's cluster shares with the group at hand, its largest overlap and how many tie.
+_CLUSTER = np.dtype([(field, np.int32) for field in ("overlap", "top", "ties")], align=True)
+#: An item in one of its group's largest overlaps with the draw, and how many of those tie.
+_CLAIM = np.dtype([(field, np.int32) for field in ("item", "overlap", "ties")], align=True)
 
 
 class Comparison(NamedTuple):
@@ -37,73 +39,87 @@ def compare(
     groups = number_clusters(labels)
     sizes = np.bincount(groups)
     order = np.argsort(groups, kind="stable")
-    starts = np.concatenate([[0], np.cumsum(sizes)])
+    is_alone = sizes[groups[order]] == 1
+    alone, order = order[is_alone & confidence], order[~is_alone]
+    starts = np.concatenate([[0], np.cumsum(sizes[sizes > 1])])
     drawn, shared = np.zeros((2, draws.count))
     support = np.zeros(draws.n_items if confidence else 0)
-    clusters = np.zeros(draws.width, dtype=_CLUSTER)
-    scratch = np.empty((5, draws.n_items), dtype=np.int32)
+    counts, clusters = np.zeros(draws.width, dtype=np.uint32), np.zeros(draws.width, dtype=_CLUSTER)
+    met, claims = np.empty((2, len(order)), dtype=np.uint32), np.empty(len(order), dtype=_CLAIM)
     for where, rows in draws.chunks():
-        _compare(rows, order, starts, f, clusters, scratch, drawn[where], shared[where], support)
-    if confidence:
-        support[order] = support / draws.count
-    return Comparison(float(f[sizes].sum()), drawn, shared, support)
+        rows = rows.view(np.uint32)
+        _sum_clusters(rows, alone, f, counts, drawn[where], support)
+        _sum_overlaps(rows, order, starts, f, clusters, met, claims, shared[where], support)
+    return Comparison(float(f[sizes].sum()), drawn, shared, support / draws.count)
 
 
 @kernel
-def _compare(
+def _sum_clusters(
+    rows: np.ndarray,
+    alone: np.ndarray,
+    f: np.ndarray,
+    counts: np.ndarray,
+    sums: np.ndarray,
+    support: np.ndarray,
+) -> None:
+    """Sum ``f`` over each draw's clusters, and support the items that are ``alone`` in it too."""
+    for draw in range(len(rows)):
+        row, total = rows[draw], 0.0
+        for code in row:
+            counts[code] += 1
+        for item in alone:
+            support[item] += counts[row[item]] == 1
+        for code in row:
+            total += f[counts[code]]
+            counts[code] = 0
+        sums[draw] = total
+
+
+@kernel
+def _sum_overlaps(
     rows: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
     f: np.ndarray,
     clusters: np.ndarray,
-    scratch: np.ndarray,
-    drawn: np.ndarray,
-    shared: np.ndarray,
+    met: np.ndarray,
+    claims: np.ndarray,
+    sums: np.ndarray,
     support: np.ndarray,
 ) -> None:
     """Visit the items group by group, so that one row of the contingency table is enough."""
-    row, met, seen, top, ties = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    codes, topped = met[0], met[1]
     for draw in range(len(rows)):
-        n_seen = 0
+        row, total, n_claims, n_topped = rows[draw], 0.0, 0, 0
+        for at in range(len(order)):
+            codes[at] = row[order[at]]
         for group in range(len(starts) - 1):
-            n_met = 0
-            for at in range(starts[group], starts[group + 1]):
-                row[at] = code = rows[draw, order[at]]
-                if clusters[code].overlap == 0:
-                    met[n_met] = code
-                    n_met += 1
-                clusters[code].overlap += 1
-            top[group] = 0
-            for index in range(n_met):
-                cluster = clusters[met[index]]
-                overlap = cluster.overlap
-                shared[draw] += f[overlap]
-                if cluster.size == 0:
-                    seen[n_seen] = met[index]
-                    n_seen += 1
-                cluster.size += overlap
+            members = range(np.uint64(starts[group]), np.uint64(starts[group + 1]))
+            top = ties = 0
+            for at in members:
+                cluster = clusters[codes[at]]
+                cluster.overlap += 1
+                ties = 1 if cluster.overlap > top else ties + (cluster.overlap == top)
+                top = max(top, cluster.overlap)
+            if top > 1 and len(support):
+                for at in members:
+                    claim = claims[n_claims]
+                    claim.item, claim.overlap, claim.ties = order[at], top, ties
+                    n_claims += clusters[codes[at]].overlap == top
+            for at in members:
+                cluster = clusters[codes[at]]
+                total += f[cluster.overlap]
+                if len(support) and cluster.overlap >= max(cluster.top, 2):
+                    cluster.ties = cluster.ties + 1 if cluster.overlap == cluster.top else 1
+                    cluster.top = cluster.overlap
+                    topped[n_topped] = codes[at]
+                    n_topped += 1
                 cluster.overlap = 0
-                if overlap >= top[group]:
-                    ties[group] = ties[group] + 1 if overlap == top[group] else 1
-                    top[group] = overlap
-                if overlap >= cluster.top:
-                    cluster.ties = cluster.ties + 1 if overlap == cluster.top else 1
-                    cluster.top = overlap
-
-        for group in range(len(starts) - 1 if len(support) else 0):
-            first, last = starts[group], starts[group + 1]
-            for at in range(first, last):
-                clusters[row[at]].overlap += 1
-            for at in range(first, last):
-                cluster = clusters[row[at]]
-                mutual = cluster.overlap == top[group] and cluster.overlap == cluster.top
-                if mutual and (cluster.overlap > 1 or (cluster.size == 1 and last - first == 1)):
-                    support[at] += 1.0 / max(ties[group], cluster.ties)
-            for at in range(first, last):
-                clusters[row[at]].overlap = 0
-
-        for index in range(n_seen):
-            cluster = clusters[seen[index]]
-            drawn[draw] += f[cluster.size]
-            cluster.size = 0
-            cluster.top = 0
+        sums[draw] = total
+        for index in range(n_claims):
+            claim = claims[index]
+            cluster = clusters[row[claim.item]]
+            if claim.overlap == cluster.top:
+                support[claim.item] += 1.0 / max(claim.ties, cluster.ties)
+        for index in range(n_topped):
+            clusters[topped[index]].top = 0

@@ -11,7 +11,7 @@ from pymc_microcluster._checks import check_count
 from pymc_microcluster.decision._draws import Draws
 from pymc_microcluster.decision._losses import Loss, group_names
 from pymc_microcluster.samplers._assignment import best_assignment
-from pymc_microcluster.samplers._sizes import check_sizes
+from pymc_microcluster.samplers._sizes import check_bounds
 
 #: How many choices of which groups to use are tried, under ``max_clusters`` with ``allowed``.
 MAX_SUBSETS = 1000
@@ -149,7 +149,7 @@ def _free_bounds(n: int, min_size: Any, max_size: Any, cap: int) -> tuple[np.nda
 def _named_bounds(
     n: int, count: int, min_size: Any, max_size: Any, cap: int, loss: Loss
 ) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper, _ = check_sizes(n, count, min_size, max_size)
+    lower, upper = check_bounds(n, count, min_size, max_size)
     if loss.weight > 0 and loss.pseudocount == 0:
         lower = np.maximum(lower, 1)
         if lower.sum() > n or cap < count or not upper.all():

@@ -26,6 +26,10 @@ EPSILON = 1e-9
 SMALL_GROUP = 12
 #: Up to this many groups, a constrained item considers those that it shares no block with.
 FEW_GROUPS = 64
+#: Another group is near if it is worse by less than this share of what joining a group costs.
+NEAR = 0.1
+#: The most items that a shake takes on.
+MAX_SHAKEN = 5000
 REBUILD, MERGE, SPLIT, ROTATE, EXCHANGE = range(5)
 
 
@@ -60,17 +64,18 @@ def _best_move(state: State, item: int, vacated: int) -> tuple[int, int, float, 
             count = add_gain(groups, candidates, count, vacated, LISTED)
             count = add_gain(groups, candidates, count, order[status.work % (last + 1)], LISTED)
 
-    own_violations, own_cost, own_fit = 1 << 40, 0.0, 0.0
+    own_violations, own_cost, own_fit, near = 1 << 40, 0.0, 0.0, 0.0
     if own >= 0:
         seat(state, item, own, -1)
         own_violations, cost, term = joining(state, item, own)
         own_cost = cost + term - status.shared_factor * groups[own].gain
-        own_fit = status.shared_factor * groups[own].gain
+        own_fit, near = status.shared_factor * groups[own].gain, NEAR * cost
         own_fit -= state.item_cost[item, own] if len(state.item_cost) else 0.0
     best, best_violations, best_cost = own, own_violations, own_cost
     wanted, least_regret = -1, -EPSILON
     entry = state.items[item]
     entry.runner_up, entry.margin = -1, np.inf
+    entry.settled = own >= 0 and groups[own].size > SMALL_GROUP and status.weight == 0.0
     for index in range(count):
         group = candidates[index]
         fit = status.shared_factor * groups[group].gain
@@ -83,6 +88,8 @@ def _best_move(state: State, item: int, vacated: int) -> tuple[int, int, float, 
         if violations <= own_violations and cost + term - fit - own_cost < entry.margin:
             entry.runner_up, entry.margin = group, cost + term - fit - own_cost
         regret = own_fit - fit + (state.item_cost[item, group] if len(state.item_cost) else 0.0)
+        if min(regret, cost - fit - own_cost) < near:
+            entry.settled = 0
         if regret < least_regret:
             wanted, least_regret = group, regret
         if max(own, group) < len(state.wishes):
@@ -126,13 +133,18 @@ def _displace(state: State, item: int, group: int, regret: float, partners: np.n
 
 @hot
 def _descend(state: State, tolerance: float, sweeps: int, partners: np.ndarray) -> None:
-    """Sweep over the trial's items until a sweep gains less than ``tolerance`` of the cost."""
+    """Sweep over the trial's items until a sweep gains less than ``tolerance`` of the cost.
+
+    With any tolerance, settled items are passed over.
+    """
     status, n_groups = state.status[0], len(state.order)
     for _ in range(sweeps):
         violations, cost, placed = status.violations, _total(status, n_groups), False
         for index in range(status.n_noted):
             item = state.journal[index]
             own = state.items[item].label
+            if tolerance > 0.0 and state.items[item].settled and not status.violations:
+                continue
             # The group that another of the trial's items came from may have room.
             vacated = state.items[state.journal[status.work % status.n_noted]].old_label
             best, _, _, wanted, regret = _best_move(state, item, max(vacated, 0))
@@ -300,26 +312,25 @@ def _nudge(state: State, rng: np.random.Generator, seed: int, count: int) -> boo
             if is_closer and items[member].runner_up == target:
                 closest = member
             member = items[member].next
-        state.status[0].work += group.size
+        state.status[0].work += 8 * group.size
         if closest >= 0:
             move(state, closest, target)
     return True
 
 
 @hot
-def _adopt(state: State, labels: np.ndarray, rng: np.random.Generator, in_order: bool) -> None:
+def _adopt(state: State, labels: np.ndarray, sequence: np.ndarray) -> None:
     """Open a trial on all items, with the given labels."""
-    for item in range(len(labels)):
+    for item in sequence:
         note(state.items, state.journal, state.status[0], item)
         move(state, item, labels[item])
-    if not in_order:
-        shuffle(rng, state.journal, len(labels))
 
 
 @kernel
 def improve(
     state: State,
     labels: np.ndarray,
+    sequence: np.ndarray,
     rng: np.random.Generator,
     sweeps: int,
     tolerance: float,
@@ -330,13 +341,13 @@ def improve(
     """Adopt ``labels``, where -1 leaves the choice open, and improve them in place.
 
     Some nudges and up to ``trials`` shakes are tried, within ``budget`` steps of work. The last
-    step is a descent over all items, of up to ``sweeps`` sweeps.
+    step is a descent over all items in ``sequence``, of up to ``sweeps`` sweeps.
     """
     status, items, groups = state.status[0], state.items, state.groups
     n_items, n_groups = len(items), len(groups)
-    most = budget // (10 * (state.start[n_items] // n_items + 16))
+    most = min(budget // (10 * (state.start[n_items] // n_items + 16)), MAX_SHAKEN)
     for _ in range(10):
-        _adopt(state, labels, rng, tolerance > 0.0)
+        _adopt(state, labels, sequence)
         _descend(state, tolerance, sweeps, partners)
         _close_trial(state, 1 << 60, 0.0)
         before = status.violations, _total(status, n_groups)

@@ -78,14 +78,14 @@ def _restart(problem: Problem, number: int, seed: int) -> Outcome:
     rng = np.random.default_rng(seed)
     state = empty_state(blocks, item_cost, loss, rules)
     is_large = problem.sweep_work > LARGE
-    if problem.sweep_work > LARGE // 10:
-        state.status["depth"] = 16
-    tolerance = 1e-4 if is_large else 0.0
+    tolerance = min(1e-11 * problem.sweep_work, 1e-3) if is_large else 0.0
     partners = np.empty(SMALL_GROUP, dtype=np.int64)
 
     def run(groups: np.ndarray, sweeps: int, trials: int = 0, budget: int = 0) -> Outcome:
         groups = groups.copy()
-        improve(state, groups, rng, sweeps, tolerance, trials, budget, partners)
+        # Members of a group share their blocks, so visiting them together keeps those in cache.
+        sequence = np.argsort(groups, kind="stable") if is_large else rng.permutation(len(groups))
+        improve(state, groups, sequence, rng, sweeps, tolerance, trials, budget, partners)
         status = state.status.view(np.recarray)[0]
         cost = status.cost + size_term(status, status.residuals, status.squares, len(rules.lower))
         return Outcome(int(status.violations), cost / loss.scale(draws.n_items), groups)
@@ -93,7 +93,7 @@ def _restart(problem: Problem, number: int, seed: int) -> Outcome:
     bounded = rules.is_bounded(draws.n_items)
     if item_cost.size:
         start = best_legal(rng.gumbel(size=item_cost.shape) * number / 32 - item_cost, rules)
-    elif number % 4 == 1 and not bounded:
+    elif number % 4 == 1 and not bounded and not is_large:
         start = np.full(draws.n_items, -1)
     else:
         # The last draws of a chain are the furthest from its start.
@@ -101,6 +101,8 @@ def _restart(problem: Problem, number: int, seed: int) -> Outcome:
         start = start_from(draws.label_of_code[draws.codes(position)], rules, rng)
 
     n_clusters = np.count_nonzero(np.bincount(start + 1))
+    if problem.sweep_work > LARGE // 10:
+        state.status["depth"] = 6 if is_large and n_clusters > 64 else 16
     best = Outcome(0, 0.0, start)
     if (bounded or loss.weight > 0) and _suits_flow(problem, n_clusters):
         # Single moves come first unless exact sizes block them all.

@@ -28,7 +28,7 @@ def _record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-_ITEM = _record("label next previous code noted old_label runner_up", "margin")
+_ITEM = _record("label next previous code noted old_label runner_up settled", "margin")
 _GROUP = _record("size head position lower upper", "gain log_target")
 _BLOCK = _record("start used visited", "probability")
 _SIZE = _record("at_most", "f step log")
@@ -53,6 +53,7 @@ class State(NamedTuple):
     items, groups
         Labels, -1 for an item in no group, and each group's members as a linked list. An item's
         ``runner_up`` is the best other group when it was last looked at, worse by ``margin``.
+        It is ``settled`` if it then sat in a large group that no other came near.
     order
         The groups, the ``n_open`` non-empty ones first.
     by_size
@@ -244,7 +245,7 @@ def move(state: State, item: int, target: int) -> None:
         return
     status, slots, by_size = state.status[0], state.slots, state.by_size
     note(state.items, state.journal, status, item)
-    gain = 0.0
+    gain, length = 0.0, 0
     for at in range(state.start[item], state.start[item + 1]):
         block = state.blocks[state.of_item[at]]
         first, end = block.start, block.start + block.used
@@ -274,9 +275,10 @@ def move(state: State, item: int, target: int) -> None:
             slots[edge].group, slots[edge].count = target, count + 1
             gain += block.probability * by_size[count].step
         block.used = end - first
+        length += block.used
     status.cost -= status.shared_factor * gain
-    status.work += 2 * (state.start[item + 1] - state.start[item]) + 16
-    state.items[item].label = target
+    status.work += 2 * (state.start[item + 1] - state.start[item]) + length // 4 + 16
+    state.items[item].label, state.items[item].settled = target, 0
     for sign in range(-1, 2, 2):
         group = source if sign < 0 else target
         if group >= 0:
