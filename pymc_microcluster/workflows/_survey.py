@@ -1,0 +1,282 @@
+"""Sorting the respondents of a survey into groups of chosen sizes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_microcluster._checks import RandomSeed
+from pymc_microcluster.decision._action import bayes_action
+from pymc_microcluster.decision._constraints import check_constraints
+from pymc_microcluster.decision._draws import Draws
+from pymc_microcluster.decision._losses import check_loss
+from pymc_microcluster.diagnostics._convergence import (
+    MIN_DRAWS,
+    ConvergenceReport,
+    check_convergence,
+)
+from pymc_microcluster.diagnostics._membership import plot_membership, plot_ternary
+from pymc_microcluster.diagnostics._relabel import best_permutation, kinds_of, permute_parameters
+from pymc_microcluster.workflows._result import ClusteringResult, result_fields
+from pymc_microcluster.workflows._sampling import check_sampling, sample_model
+from pymc_microcluster.workflows._survey_data import Survey, read_survey
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["SurveyResult", "sort_survey", "survey_model"]
+
+#: Limits beyond which NUTS has not explored the memberships well.
+MAX_R_HAT, MAX_DIVERGENT = 1.05, 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SurveyResult(ClusteringResult):
+    """What :func:`sort_survey` returns: a :class:`ClusteringResult` with two more tables.
+
+    Attributes
+    ----------
+    membership : pandas.DataFrame
+        The posterior mean share of each group (columns) in each respondent (rows).
+    profiles : pandas.DataFrame
+        The posterior mean probability that each group (columns) gives each answer (rows, by
+        question and answer).
+    """
+
+    membership: pd.DataFrame
+    profiles: pd.DataFrame
+
+    def _plot_clusters(self, ax: "Axes") -> None:
+        if self.membership.shape[1] == 3:
+            plot_ternary(self.membership, labels=self.labels, ax=ax)
+        else:
+            plot_membership(self.idata, var_name="theta", ax=ax)
+
+
+def survey_model(responses: Any, k: Any, *, alpha: Any = 0.5, beta: Any = 1.0) -> pm.Model:
+    """Build the admixture model that :func:`sort_survey` samples.
+
+    Respondent ``i`` is a mixture ``theta[i] ~ Dirichlet(alpha[i])`` of the groups. Group ``g``
+    answers question ``q`` with probabilities ``phi[g, q] ~ Dirichlet(beta[q][g])``. An answer has
+    the probabilities ``theta[i] @ phi[:, q]``, and blanks are left out. All variables are
+    continuous, so NUTS samples the whole model; labels are drawn from ``theta`` afterwards.
+
+    Parameters
+    ----------
+    responses, k, alpha, beta
+        As in :func:`sort_survey`.
+
+    Returns
+    -------
+    pymc.Model
+        With ``theta`` (respondent, group), ``phi`` (group, question, option; zero beyond a
+        question's options) and the observed ``answers``.
+    """
+    return _build(read_survey(responses, k, alpha, beta))
+
+
+def _build(survey: Survey) -> pm.Model:
+    n, k = survey.alpha.shape
+    counts = np.array([len(options) for options in survey.options.values()])
+    respondent, question = np.nonzero(survey.codes >= 0)
+    plain = survey.index.is_unique and survey.index.inferred_type in ("integer", "string")
+    coords = {
+        "respondent": survey.index.tolist() if plain else range(n),
+        "group": survey.groups,
+        "question": [str(name) for name in survey.options],
+        "option": range(counts.max()),
+    }
+    with pm.Model(coords=coords) as model:
+        theta = pm.Dirichlet("theta", survey.alpha, dims=("respondent", "group"))
+        # Questions with equally many options share a variable, which keeps the graph small.
+        phi = pt.zeros((k, len(counts), counts.max()))
+        for count in np.unique(counts).tolist():
+            alike = np.flatnonzero(counts == count)
+            dims = ("group", f"question_{count}", f"option_{count}")
+            model.add_coords({dims[1]: np.array(coords["question"])[alike], dims[2]: range(count)})
+            beta = np.stack([survey.beta[number] for number in alike], axis=1)
+            phi = phi[:, alike, :count].set(pm.Dirichlet(f"phi_{count}", beta, dims=dims))
+        phi = pm.Deterministic("phi", phi, dims=("group", "question", "option"))
+        p = (theta @ phi.reshape((k, -1))).reshape((n * len(counts), counts.max()))
+        answered = respondent * len(counts) + question
+        pm.Categorical("answers", p[answered], observed=survey.codes[respondent, question])
+    return model
+
+
+def sort_survey(
+    responses: Any,
+    k: Any,
+    *,
+    target: Any = "equal",
+    weight: float = 1.0,
+    min_size: Any = None,
+    max_size: Any = None,
+    loss: str = "vi",
+    alpha: Any = 0.5,
+    beta: Any = 1.0,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 2,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> SurveyResult:
+    """Sort respondents into groups of chosen sizes by their answers to multiple-choice questions.
+
+    This is *The Bayesian Sorting Hat* of Silverman and Silverman. It samples :func:`survey_model`,
+    draws each respondent's label from their membership, and takes the :func:`bayes_action`. The
+    sizes belong to the decision, not to the model: those who fit no group well fill the gaps.
+
+    Parameters
+    ----------
+    responses : pandas.DataFrame
+        One row for each respondent and one column for each question. Answers may be of any type;
+        case and spacing do not matter. Missing values and empty strings are blanks.
+    k : int or list
+        The number of groups, or their names.
+    target : "equal", None, array_like or dict
+        The wanted shares of the groups, in order or by name. None leaves the sizes free. With
+        fewer than ``k`` shares, that many teams are formed, numbered from 0.
+    weight : float
+        How much the distance from ``target`` counts.
+    min_size, max_size : int or array_like, optional
+        Hard bounds on the size of every group, or of each.
+    loss : {"vi", "binder", "misclassification"}
+        The first two keep similar people together. The last puts each person in the named group
+        that they fit, for when ``beta`` says what the groups are.
+    alpha : float, array_like, DataFrame or dict
+        What is known about people: the Dirichlet parameter of each group in their membership.
+        One number, one for each group, or a table of respondents by groups, such as
+        ``{respondent: {group: 5}}``, in which omissions are 0.5.
+    beta : float or dict
+        What is known about groups: the Dirichlet parameter of each option in their answers. One
+        number, or a table of groups by options for any questions, such as
+        ``{question: {group: {option: 5}}}``, in which omissions are 1.
+    draws, tune, chains, cores, random_seed, progressbar
+        As in ``pm.sample``.
+
+    Returns
+    -------
+    SurveyResult
+        In its trace, groups with the same priors are aligned across draws and chains, and ``z``
+        holds the positions of the drawn groups.
+    """
+    sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
+    survey = read_survey(responses, k, alpha, beta)
+    n, k = survey.alpha.shape
+    target = _read_target(target, survey.groups)
+    if target is None and np.ndim(min_size) == 0:
+        # A bound for each group fixes their number, as a target does.
+        min_size = [0 if min_size is None else min_size] * k
+    # Impossible sizes are reported before any time goes into sampling.
+    checked = check_loss(loss, target=target, weight=weight)
+    rules = check_constraints(
+        Draws(np.zeros((1, 1, n), dtype=int)), checked, min_size, max_size, None, None, None
+    )
+    n_teams = len(rules.lower)
+    if n_teams > k or (n_teams < k and (target is None or loss == "misclassification")):
+        raise ValueError(
+            f"There are {k} groups, but target or the bounds describe {n_teams}. Give {k} values"
+            + (f" or set k={n_teams}." if n_teams > 1 else ".")
+        )
+
+    model = _build(survey)
+    idata = sample_model(model, sampling, target_accept=0.9)
+    posterior = idata.posterior
+    kinds = kinds_of([survey.alpha.T, *survey.beta], k)
+    axes = dict.fromkeys(posterior.data_vars, "group")
+    permute_parameters(posterior, axes, _undo_switching(posterior["theta"].to_numpy(), kinds))
+    theta = posterior["theta"].to_numpy()
+    z = (theta.cumsum(axis=-1)[..., :-1] < sampling.rng.random((*theta.shape[:-1], 1))).sum(axis=-1)
+    action = bayes_action(
+        z,
+        loss=loss,
+        target=target,
+        weight=weight,
+        min_size=min_size,
+        max_size=max_size,
+        random_seed=sampling.rng,
+        cores=sampling.cores,
+    )
+    teams = np.searchsorted(action.groups, action.labels)
+    if n_teams == k:
+        # Groups that no prior tells apart take their names from the sizes that they are given.
+        names = best_permutation(theta.mean(axis=(0, 1)).T @ np.eye(k)[teams], kinds)
+        permute_parameters(posterior, axes, np.tile(names, (z.shape[0] * z.shape[1], 1)))
+        z = names[z]
+    posterior["z"] = posterior["theta"].isel(group=0, drop=True).copy(data=z)
+
+    labels = teams
+    if n_teams == k and survey.groups != list(range(k)):
+        labels = pd.Categorical.from_codes(teams, survey.groups)
+    fields = result_fields(
+        replace(action, labels=labels), _check(idata), idata, model, survey.index, "group"
+    )
+    return SurveyResult(**fields, **_tables(survey, posterior))
+
+
+def _read_target(target: Any, groups: list[Any]) -> Any:
+    if isinstance(target, str):
+        if target != "equal":
+            raise ValueError(f'target must be "equal", None or shares, but it is {target!r}.')
+        return np.ones(len(groups))
+    if isinstance(target, Mapping | pd.Series):
+        if set(target.keys()) != set(groups):
+            raise ValueError(f"target names {list(target.keys())}, but the groups are {groups}.")
+        return [target[group] for group in groups]
+    return target
+
+
+def _undo_switching(theta: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Return for each draw the permutation that brings its memberships nearest to their mean.
+
+    Only groups of one kind trade names, which leaves the posterior density as it is.
+    """
+    theta = theta.reshape(-1, *theta.shape[2:])
+    centre = theta[-1]
+    for _ in range(4):
+        permutations = np.array([best_permutation(draw.T @ centre, kinds) for draw in theta])
+        sources = np.argsort(permutations, axis=1)
+        centre = np.take_along_axis(theta, sources[:, None, :], axis=2).mean(axis=0)
+    return permutations
+
+
+def _check(idata: Any) -> ConvergenceReport:
+    """Check NUTS too, because the noise in drawing labels can hide chains that disagree."""
+    import arviz as az
+
+    report = check_convergence(idata, var_name="z")
+    problems = list(report.problems)
+    theta = idata.posterior["theta"]
+    if theta.sizes["chain"] > 1 and theta.sizes["draw"] >= MIN_DRAWS:
+        # A split R-hat for each of thousands of respondents is slow, and a hundred tell as much.
+        some = theta.isel(respondent=slice(None, None, theta.sizes["respondent"] // 100 + 1))
+        r_hat = float(az.rhat(some.to_dataset(name="theta"))["theta"].max())
+        if r_hat > MAX_R_HAT:
+            problems.append(
+                f"The chains disagree on memberships: R-hat is {r_hat:.2f} for theta, above "
+                f"{MAX_R_HAT}. Take more draws, use fewer groups or describe them with beta."
+            )
+    divergent = float(idata.sample_stats["diverging"].mean())
+    if divergent > MAX_DIVERGENT:
+        problems.append(
+            f"{divergent:.1%} of the NUTS draws diverged. Raise the smallest values of alpha and "
+            "beta, or tune for longer."
+        )
+    return replace(report, problems=tuple(problems))
+
+
+def _tables(survey: Survey, posterior: Any) -> dict[str, pd.DataFrame]:
+    groups = pd.Index(survey.groups, name="group")
+    theta, phi = (posterior[name].to_numpy().mean(axis=(0, 1)) for name in ("theta", "phi"))
+    answers = [(q, option) for q, options in survey.options.items() for option in options]
+    rows = [phi[:, q, : len(options)].T for q, options in enumerate(survey.options.values())]
+    index = pd.MultiIndex.from_tuples(answers, names=["question", "answer"])
+    return {
+        "membership": pd.DataFrame(theta, survey.index, groups),
+        "profiles": pd.DataFrame(np.concatenate(rows), index, groups),
+    }

@@ -1,0 +1,170 @@
+"""Reading a survey's answers, and what is known about its groups and respondents."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_microcluster._checks import as_floats, check_count
+
+#: A column with more options than this is a name, a number or free text.
+MAX_OPTIONS = 50
+#: The Dirichlet parameters of whatever a table of prior knowledge leaves out.
+DEFAULT_ALPHA, DEFAULT_BETA = 0.5, 1.0
+
+
+class Survey(NamedTuple):
+    """A checked survey, without the questions that have a single option.
+
+    Attributes
+    ----------
+    options
+        For each question, its options as they are first spelled.
+    codes
+        ``(respondent, question)`` positions among the options, -1 for a blank.
+    alpha, beta
+        Dirichlet parameters: ``(respondent, group)``, and ``(group, option)`` for each question.
+    """
+
+    index: pd.Index
+    groups: list[Any]
+    options: dict[Any, list[Any]]
+    codes: np.ndarray
+    alpha: np.ndarray
+    beta: list[np.ndarray]
+
+
+def read_survey(responses: Any, k: Any, alpha: Any, beta: Any) -> Survey:
+    """Check the arguments of :func:`survey_model`."""
+    try:
+        table = pd.DataFrame(responses)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "responses must be a DataFrame with a row for each respondent and a column for each "
+            f"question, but it is a {type(responses).__name__}."
+        ) from None
+    if table.empty:
+        raise ValueError(
+            f"responses has no respondents or no questions: its shape is {table.shape}."
+        )
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()].tolist()
+        raise ValueError(f"responses has several columns named {repeated}. Rename them.")
+    groups = _read_groups(k)
+    default, known = DEFAULT_BETA, beta
+    if not isinstance(beta, Mapping):
+        default, known = _positive("beta", beta), {}
+        if np.ndim(default):
+            raise ValueError("beta must be one number, or a dict with a table for each question.")
+    if unknown := [question for question in known if question not in table.columns]:
+        raise ValueError(f"beta names {unknown}, but the questions are {table.columns.tolist()}.")
+
+    options, codes, betas = {}, [], []
+    for question, column in table.items():
+        prior = _read_prior(f"beta[{question!r}]", known.get(question, {}), groups)
+        spellings, positions = _read_answers(column, prior.columns)
+        if len(spellings) > MAX_OPTIONS:
+            raise ValueError(
+                f"The column {question!r} has {len(spellings)} different answers, and a question "
+                f"may have {MAX_OPTIONS}. Drop it, move it to the index or bin it with pandas.cut."
+            )
+        if len(spellings) < 2:
+            continue
+        parameters = np.full((len(groups), len(spellings)), np.nan)
+        keys = list(spellings)
+        parameters[:, [keys.index(_key(option)) for option in prior.columns]] = prior.to_numpy()
+        options[question] = list(spellings.values())
+        codes.append(positions)
+        betas.append(_positive("beta", np.where(np.isnan(parameters), default, parameters)))
+    if not codes or np.max(codes) < 0:
+        raise ValueError("responses has no answered question with two or more different options.")
+    alphas = _read_alpha(alpha, table.index, groups)
+    return Survey(table.index, groups, options, np.column_stack(codes), alphas, betas)
+
+
+def _read_groups(k: Any) -> list[Any]:
+    if np.ndim(k) != 1:
+        return list(range(check_count("k", k, minimum=2)))
+    names = pd.Index(k)
+    if len(names) < 2 or names.has_duplicates or names.hasnans:
+        raise ValueError(f"k must be a number, or two or more different names, but it is {k!r}.")
+    return names.tolist()
+
+
+def _key(answer: Any) -> str:
+    """Return what all spellings of an answer share: 3, 3.0 and " 3" agree, as do Yes and yes."""
+    if isinstance(answer, float | np.floating) and float(answer).is_integer():
+        answer = int(answer)
+    return " ".join(str(answer).split()).casefold()
+
+
+def _read_answers(column: pd.Series, listed: pd.Index) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the options by key, including those nobody chose, and each answer's position."""
+    try:
+        codes, given = pd.factorize(column)
+    except TypeError:
+        raise ValueError(
+            f"The column {column.name!r} holds lists or the like. Give each choice its own column."
+        ) from None
+    declared = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+    spellings: dict[str, Any] = {}
+    for option in [*declared, *listed, *sorted(given, key=_key)]:
+        if _key(option):
+            spellings.setdefault(
+                _key(option), option.strip() if isinstance(option, str) else option
+            )
+    position = {key: number for number, key in enumerate(spellings)}
+    return spellings, np.array([*(position.get(_key(answer), -1) for answer in given), -1])[codes]
+
+
+def _read_prior(name: str, table: Any, groups: list[Any]) -> pd.DataFrame:
+    """Return a table with a row for each group, and NaN where it says nothing."""
+    table = _as_frame(name, table, "{group: {option: weight}}")
+    if not all(map(_key, table.columns)):
+        raise ValueError(f"{name} has a blank option. Blank answers are skipped: leave it out.")
+    if unknown := [group for group in table.index if group not in groups]:
+        raise ValueError(f"{name} has rows for {unknown}, but the groups are {groups}.")
+    return table.reindex(groups)
+
+
+def _read_alpha(alpha: Any, index: pd.Index, groups: list[Any]) -> np.ndarray:
+    shape = (len(index), len(groups))
+    if isinstance(alpha, pd.Series):
+        if set(alpha.index) != set(groups) or alpha.index.has_duplicates:
+            raise ValueError(f"A Series as alpha needs one entry for each of the groups {groups}.")
+        alpha = alpha[groups]
+    elif isinstance(alpha, Mapping | pd.DataFrame):
+        aligned = isinstance(alpha, pd.DataFrame) and alpha.index.equals(index)
+        table = alpha if aligned else _as_frame("alpha", alpha, "{respondent: {group: weight}}")
+        if unknown := [group for group in table.columns if group not in groups]:
+            raise ValueError(f"alpha has columns for {unknown}, but the groups are {groups}.")
+        if unknown := table.index[~table.index.isin(index)].tolist():
+            raise ValueError(f"alpha has rows for {unknown[:5]}, which responses does not have.")
+        alpha = table.reindex(index=index, columns=groups).fillna(DEFAULT_ALPHA)
+    values = _positive("alpha", alpha)
+    if values.shape not in ((), shape[1:], shape):
+        raise ValueError(
+            f"alpha has shape {values.shape}. Give one number, {shape[1]} (one for each group) or "
+            f"a table of shape {shape}."
+        )
+    return np.broadcast_to(values, shape).copy()
+
+
+def _as_frame(name: str, table: Any, form: str) -> pd.DataFrame:
+    if isinstance(table, Mapping) and all(isinstance(row, Mapping) for row in table.values()):
+        table = pd.DataFrame.from_dict(dict(table), orient="index")
+    if not isinstance(table, pd.DataFrame) or table.index.has_duplicates:
+        raise ValueError(f"{name} must be {form}, or a DataFrame with one such row for each.")
+    return pd.DataFrame(as_floats(name, table), table.index, table.columns)
+
+
+def _positive(name: str, value: Any) -> Any:
+    values = as_floats(name, value)
+    wrong = ~(np.isfinite(values) & (values > 0))
+    if wrong.any():
+        raise ValueError(
+            f"{name} holds Dirichlet parameters, which must be positive and finite, but one is "
+            f"{values[wrong][0]:g}. Use a small number such as 0.1 for what is unlikely."
+        )
+    return values
