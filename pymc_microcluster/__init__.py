@@ -49,7 +49,13 @@ from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
 from pymc_microcluster.workflows._dedup import deduplicate
 from pymc_microcluster.workflows._dedup_model import deduplication_model
 from pymc_microcluster.workflows._dedup_result import DeduplicationResult
+from pymc_microcluster.workflows._documents import DocumentsResult, cluster_documents
+from pymc_microcluster.workflows._documents_model import documents_model
+from pymc_microcluster.workflows._groups import form_groups
+from pymc_microcluster.workflows._groups_model import groups_model
+from pymc_microcluster.workflows._groups_result import GroupsResult
 from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
+from pymc_microcluster.workflows._survey import SurveyResult, sort_survey, survey_model
 
 __all__ = [
     "CRP",
@@ -69,7 +75,9 @@ __all__ = [
     "CredibleBall",
     "DeduplicationResult",
     "DirichletCategorical",
+    "DocumentsResult",
     "EncodedRecords",
+    "GroupsResult",
     "JointAssignment",
     "LSHMetropolis",
     "NoisyRecords",
@@ -77,19 +85,24 @@ __all__ = [
     "PriorFit",
     "ReseatingGibbs",
     "SizeConstrainedCategorical",
+    "SurveyResult",
     "Zipf",
     "aitchison_distance",
     "bayes_action",
     "best_assignment",
     "check_convergence",
+    "cluster_documents",
     "coclustering",
     "credible_ball",
     "datasets",
     "deduplicate",
     "deduplication_model",
+    "documents_model",
     "encode_records",
     "expected_loss",
     "fit_prior",
+    "form_groups",
+    "groups_model",
     "n_clusters_pmf",
     "pairwise_scores",
     "partition_logp",
@@ -104,6 +117,8 @@ __all__ = [
     "prior_check",
     "relabel",
     "sample_assignment",
+    "sort_survey",
+    "survey_model",
     "variation_of_information",
 ]
 

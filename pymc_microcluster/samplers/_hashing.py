@@ -44,7 +44,7 @@ class Proposal(NamedTuple):
     scan_crowds: bool
     #: The chance of scoring every cluster whatever the hash says.
     scan: float
-    #: The chances of proposing a uniformly drawn cluster, and an empty one.
+    #: The chances of proposing a uniformly drawn cluster, and an empty one if there is one.
     uniform: float
     unused: float
 
@@ -150,13 +150,12 @@ def _propose(
     alone = partition.sizes[origin] == 1
     occupied = partition.count[0] - alone
     draw, target = rng.random(), _SHORTLISTED
-    if draw < proposal.unused:
-        if occupied == len(partition.order):
-            return SKIPPED
+    unused = proposal.unused if occupied < len(partition.order) else 0.0
+    if draw < unused:
         target = origin if alone else _UNUSED
     elif occupied == 0:
         return SKIPPED
-    elif draw < proposal.unused + proposal.uniform:
+    elif draw < unused + proposal.uniform:
         target = partition.order[random_index(rng, occupied)]
         target = partition.order[occupied] if alone and target == origin else target
     elif listed == 1:
@@ -209,5 +208,6 @@ def _log_chance(partition: Partition, proposal: Proposal, cluster: int, log_shar
     """Return the log-probability of proposing ``cluster``, given its share of the shortlist."""
     if partition.sizes[cluster] == 0:
         return math.log(proposal.unused)
-    from_list = math.log(1.0 - proposal.uniform - proposal.unused) + log_share
+    unused = proposal.unused if partition.count[0] < len(partition.order) else 0.0
+    from_list = math.log(1.0 - proposal.uniform - unused) + log_share
     return log_add(from_list, math.log(proposal.uniform / partition.count[0]))

@@ -46,7 +46,7 @@ def form_groups(
     """Divide the rows of a table into groups of similar items and bounded size.
 
     Samples the mixture of :func:`groups_model` from the best of several constrained k-means runs,
-    and takes the Bayes action. Placements that most draws do not bear out are then settled by how
+    and takes the Bayes action. Placements with a confidence below 0.8 are then settled by how
     well they fit. The answer always meets the bounds and ``allowed``.
 
     Parameters

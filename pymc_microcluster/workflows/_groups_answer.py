@@ -17,7 +17,7 @@ from pymc_microcluster.workflows._sampling import Sampling
 #: Groups of this mean size keep their labels within a chain, so one flow finds the action.
 LARGE_GROUP = 500
 #: A placement with less confidence than this is settled by fit.
-MAJORITY = 0.5
+SURE = 0.8
 #: The powers of the likelihood through which close calls are annealed, a few times over.
 COOLING = np.geomspace(0.4, 3.0, 40)
 COOLING_RUNS = 3
@@ -50,7 +50,7 @@ def choose_groups(problem: Problem, samples: np.ndarray, sampling: Sampling) -> 
         random_seed=sampling.rng,
         cores=sampling.cores,
     )
-    labels = _settle(sampling.rng, problem, action.labels, action.confidence > MAJORITY)
+    labels = _settle(sampling.rng, problem, action.labels, action.confidence >= SURE)
     draws, loss = read_draws(samples, None), Loss()
     sums = compare(labels, draws, loss.table(n), confidence=True)
     return Answer(labels, np.asarray(sums.confidence), float(loss.of_comparison(sums, n).mean()))

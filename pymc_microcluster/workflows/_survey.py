@@ -210,7 +210,7 @@ def sort_survey(
         z = names[z]
     posterior["z"] = posterior["theta"].isel(group=0, drop=True).copy(data=z)
 
-    labels = teams
+    labels: Any = teams
     if n_teams == k and survey.groups != list(range(k)):
         labels = pd.Categorical.from_codes(teams, survey.groups)
     fields = result_fields(

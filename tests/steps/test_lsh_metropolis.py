@@ -129,7 +129,7 @@ def test_a_chain_depends_on_its_seed_alone_and_sees_new_data():
         with pm.Model() as model:
             z = pmc.CRP("z", n=60, alpha=3)
             pmc.CollapsedMultinomial("x", z, 0.5, observed=pm.Data("counts", counts))
-        return model, make_step(model, bits=64)
+        return model, make_step(model, bits=64, pairs="uniform")
 
     def chain(step):
         step.set_rng(np.random.default_rng(1))
@@ -139,7 +139,9 @@ def test_a_chain_depends_on_its_seed_alone_and_sees_new_data():
     copy, first = pickle.loads(cloudpickle.dumps(step)), chain(step)
     assert (chain(step) == first).all() and (chain(copy) == first).all()
     model.set_data("counts", counts[::-1])
-    assert (chain(step) == chain(make_step(model, bits=64))).all() and (chain(step) != first).any()
+    assert (chain(step) == chain(make_step(model, bits=64, pairs="uniform"))).all() and (
+        chain(step) != first
+    ).any()
 
 
 @pytest.mark.parametrize(
