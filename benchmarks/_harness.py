@@ -3,8 +3,10 @@
 import resource
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
+from unittest import mock
 
 import numpy as np
 
@@ -16,6 +18,20 @@ def timed(function: Callable[..., Value], *args: Any, **kwargs: Any) -> tuple[Va
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return result, time.perf_counter() - start
+
+
+@contextmanager
+def stopwatch(owner: Any, name: str) -> Iterator[list[float]]:
+    """Collect the seconds of every call of a module's function or a class's method."""
+    function, seconds = getattr(owner, name), list[float]()
+
+    def watched(*args: Any, **kwargs: Any) -> Any:
+        result, more = timed(function, *args, **kwargs)
+        seconds.append(more)
+        return result
+
+    with mock.patch.object(owner, name, watched):
+        yield seconds
 
 
 def median_time(function: Callable[[], Any], repeats: int = 5) -> float:

@@ -65,7 +65,8 @@ def against_pymc(*, fixed_centres: bool) -> list[dict[str, Any]]:
         "pm.Categorical": sample(build(15, 17, ours=False, fixed_centres=fixed_centres), 4000),
     }
     first, second = np.triu_indices(N, 1)
-    together = np.mean([z[first] == z[second] for z, _ in runs.values()], axis=(0, 1))
+    thinned = np.concatenate([z[::10] for z, _ in runs.values()])
+    together = (thinned[:, first] == thinned[:, second]).mean(axis=0)
     uncertain = np.flatnonzero((together > 0.1) & (together < 0.9))
     pairs = np.random.default_rng(0).permutation(uncertain)[:400]
     rows: list[dict[str, Any]] = []

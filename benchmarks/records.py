@@ -1,19 +1,18 @@
 """Accuracy, calibration and speed of deduplicate, with the same defaults for every file."""
 
 import argparse
-import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor
-from _harness import effective_size, peak_gigabytes, print_table, timed
+import pymc as pm
+from _harness import effective_size, print_table, stopwatch, timed
 
 import pymc_microcluster as pmc
-from pymc_microcluster.likelihoods.records._distribution import RecordObservations
-from pymc_microcluster.workflows._dedup_model import MAX_SIZE, deduplication_steps
+from pymc_microcluster.workflows.records import _rounds, _shards
+from pymc_microcluster.workflows.records._model import MAX_SIZE, entity_bands
 
 FILES = ["RLdata500", "RLdata10000", "febrl3", "restaurants", "cora", "shiw_friuli"]
 EDGES = [0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1.0]
@@ -27,8 +26,6 @@ def read(folder: Path, name: str) -> tuple[pd.DataFrame, np.ndarray]:
 
 def accuracy(arguments: argparse.Namespace) -> None:
     """Run the one call on each file, from DataFrame to result."""
-    small = pmc.datasets.simulate_records(100, random_seed=0).records
-    pmc.deduplicate(small, draws=10, tune=0, cores=1, progressbar=False).pairs()
     for name in arguments.files:
         table, truth = read(arguments.data, name)
         options = {"source": "source", "one_per_source": True} if "source" in table else {}
@@ -61,88 +58,64 @@ def calibration(pairs: pd.DataFrame, truth: np.ndarray) -> dict[str, str]:
 
 
 def moves(arguments: argparse.Namespace) -> None:
-    """Time each step of one chain on RLdata500, and the alternatives to informed chaperones."""
-    records = pmc.encode_records(read(arguments.data, "RLdata500")[0])
-    rows = []
-    for name, options, draws in [
-        ("chaperones, informed pairs", {}, 2000),
-        ("chaperones, uniform pairs", {"pairs": "uniform", "sweeps": 20}, 400),
-    ]:
-        rows.append({"moves": name, **run_chain(*steps_for(records, **options), draws)})
-    model, steps = steps_for(records)
-    steps[0] = pmc.ReseatingGibbs([model["z"]], model=model, pairs="uniform")
-    rows.append({"moves": "reseating", **run_chain(model, steps, 200)})
-    print_table(rows, "RLdata500, one chain on one core")
+    """Count effective draws of the number of entities on RLdata500, in one chain on one core."""
+    table = read(arguments.data, "RLdata500")[0]
+    options = {"chains": 1, "cores": 1, "random_seed": arguments.seed, "progressbar": False}
+    result, seconds = timed(pmc.deduplicate, table, draws=4000, **options)
+    rows = [efficiency("deduplicate, from DataFrame to result", result.idata, seconds)]
+    means = result.idata.posterior.mean(("chain", "draw"))
+    records = pmc.encode_records(table)
+    bands = entity_bands(records, False, MAX_SIZE)
+    fields = means["distortion"], means["slip_shares"][:, :3], means["concentration"]
+    with pm.Model():
+        z = pmc.ESC("z", len(table), means["size_shares"].to_numpy()[bands.band] * bands.within)
+        pmc.NoisyRecords("records", z, records, *map(np.asarray, fields))
+        for name, step, draws in [
+            ("Chaperones, informed pairs", pmc.Chaperones([z]), 4000),
+            ("Chaperones, uniform pairs", pmc.Chaperones([z], pairs="uniform", sweeps=20), 2000),
+            ("ReseatingGibbs", pmc.ReseatingGibbs([z], pairs="uniform"), 1000),
+        ]:
+            idata, seconds = timed(
+                pm.sample, draws, tune=250, step=step, compute_convergence_checks=False, **options
+            )
+            rows.append(efficiency(f"{name}, parameters fixed", idata, seconds))
+    print_table(rows, "RLdata500, tuning included")
+
+
+def efficiency(name: str, idata: Any, seconds: float) -> dict[str, Any]:
+    """Summarise one run by its number of clusters."""
+    counts = idata.sample_stats["n_clusters"].to_numpy()
+    ess = effective_size(counts)
+    row = {"sampler": name, "draws": counts.size, "seconds": seconds}
+    return row | {"mean K": f"{counts.mean():.1f}", "ESS": ess, "ESS/s": ess / seconds}
 
 
 def profile(arguments: argparse.Namespace) -> None:
-    """Split a draw between moving the records and updating the parameters."""
-    rows = []
+    """Split a draw after tuning between moving the records and updating the parameters."""
+    rows, draws = [], 100
     for name in arguments.files:
-        records = pmc.encode_records(read(arguments.data, name)[0])
-        row = run_chain(*steps_for(records), 40, tune=60)
-        rows.append({"file": name, **{key: row[key] for key in row if key.startswith("ms")}})
+        table = read(arguments.data, name)[0]
+        with (
+            stopwatch(_shards.Shard, "advance") as rounds,
+            stopwatch(_shards, "sample_tallies") as tallies,
+            stopwatch(_rounds, "update_parameters") as updates,
+        ):
+            pmc.deduplicate(table, draws=draws, chains=1, random_seed=0, progressbar=False)
+        whole, tally, update = (1000 * np.mean(x[-draws:]) for x in (rounds, tallies, updates))
+        rows.append({"file": name, "records, ms": whole - tally, "parameters, ms": tally + update})
     print_table(rows, "One draw")
 
 
-def encoding(arguments: argparse.Namespace) -> None:
-    """Time the stages that precede sampling on simulated records."""
-    for n in arguments.sizes:
-        register, simulating = timed(pmc.datasets.simulate_records, n, random_seed=0)
-        records, seconds = timed(pmc.encode_records, register.records)
-        observations = RecordObservations.of(records, one_per_source=False)
-        (pairs, _), pairing = timed(observations.similar_pairs, np.random.default_rng(0))
-        sizes, ends = np.bincount(register.labels), register.labels[pairs]
-        row = {"n": n, "simulate, s": simulating, "encode, s": seconds, "pairs, s": pairing}
-        row["pairs a record"] = len(pairs) / n
-        row["true pairs listed"] = np.sum(ends[:, 0] == ends[:, 1]) / np.sum(
-            sizes * (sizes - 1) / 2
-        )
-        print_table([{**row, "peak GB": peak_gigabytes()}])
-
-
-def steps_for(records: pmc.EncodedRecords, **options: Any) -> tuple[Any, list[Any]]:
-    """Return the model and the steps that deduplicate would use."""
-    model = pmc.deduplication_model(records)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        return deduplication_steps(
-            model, records, one_per_source=False, max_size=MAX_SIZE, **options
-        )
-
-
-def run_chain(model: Any, steps: list[Any], draws: int, tune: int = 100) -> dict[str, float]:
-    """Run the steps in turn, timing each after tuning."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        point = model.initial_point()
-    for seed, step in enumerate(steps):
-        step._begin_chain(np.random.default_rng(seed))
-    seconds, counts = np.zeros((tune + draws, len(steps))), []
-    for draw in range(tune + draws):
-        for position, step in enumerate(steps):
-            step.tune, start = draw < tune, time.perf_counter()
-            point, _ = step.step(point)
-            seconds[draw, position] = time.perf_counter() - start
-        counts.append(len(np.unique(point["z"])))
-    moving, updating = 1000 * seconds[tune:].mean(axis=0)
-    ess = effective_size(np.array(counts[tune:]))
-    return {
-        "ms moving records": moving,
-        "ms updating parameters": updating,
-        "mean K": f"{np.mean(counts[tune:]):.1f}",
-        "ESS": ess,
-        "ESS/s": ess / seconds[tune:].sum(),
-    }
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, moves, profile, encoding)}
+    parts = {part.__name__: part for part in (accuracy, moves, profile)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds records/*.csv")
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--files", nargs="+", default=FILES)
-    parser.add_argument("--sizes", nargs="+", type=int, default=[10_000, 100_000])
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pmc.ConvergenceWarning)
+    small = pmc.datasets.simulate_records(100, random_seed=0).records
+    pmc.deduplicate(small, draws=10, tune=0, progressbar=False).pairs()
     for part in arguments.parts:
         parts[part](arguments)

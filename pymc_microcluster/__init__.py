@@ -46,9 +46,6 @@ from pymc_microcluster.steps._chaperones import Chaperones
 from pymc_microcluster.steps._joint_assignment import JointAssignment
 from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
-from pymc_microcluster.workflows._dedup import deduplicate
-from pymc_microcluster.workflows._dedup_model import deduplication_model
-from pymc_microcluster.workflows._dedup_result import DeduplicationResult
 from pymc_microcluster.workflows._documents import DocumentsResult, cluster_documents
 from pymc_microcluster.workflows._documents_model import documents_model
 from pymc_microcluster.workflows._groups import form_groups
@@ -56,6 +53,9 @@ from pymc_microcluster.workflows._groups_model import groups_model
 from pymc_microcluster.workflows._groups_result import GroupsResult
 from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
 from pymc_microcluster.workflows._survey import SurveyResult, sort_survey, survey_model
+from pymc_microcluster.workflows.records._deduplicate import deduplicate
+from pymc_microcluster.workflows.records._model import deduplication_model
+from pymc_microcluster.workflows.records._result import DeduplicationResult
 
 __all__ = [
     "CRP",

@@ -1,11 +1,24 @@
 """Every difference between PyMC 5 and 6, and between ArviZ 0.x and 1.x."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
+
+
+def make_trace(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, Any]) -> Any:
+    """Return groups of ``(chain, draw, ...)`` arrays as the kind of trace that PyMC returns."""
+    import arviz as az
+
+    with warnings.catch_warnings():
+        # An interrupted run can have fewer draws than chains.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+        if az.__version__.startswith("0."):
+            return az.from_dict(**groups, coords=coords, dims=dims)
+        return az.from_dict(groups, coords=coords, dims=dims)
 
 
 class ChainHooks:

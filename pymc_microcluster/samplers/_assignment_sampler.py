@@ -21,7 +21,7 @@ from pymc_microcluster.samplers._size_lattice import (
     order_items,
 )
 from pymc_microcluster.samplers._sizes import Sizes, has_gaps
-from pymc_microcluster.samplers._tilt import Tilt, Tilted, find_tilt, tilt_rows
+from pymc_microcluster.samplers._tilt import Tilt, Tilted, find_tilt, mean_doubt, tilt_rows
 
 METHODS = ("auto", "dp", "rejection", "hybrid")
 METHOD_NAMES = ("rejection", "dp", "hybrid", "blocks")
@@ -48,6 +48,8 @@ CONTESTED = 100
 RUN = 16
 #: Cycles run within blocks of about this many items for each cluster.
 CYCLE_DEPTH = 64
+#: Table entries that the cycles of a sweep may read, beyond five passes over their blocks.
+CYCLE_WORK = 20_000
 
 
 class Info(NamedTuple):
@@ -84,8 +86,7 @@ class Plan:
 
     @cached_property
     def doubt(self) -> float:
-        """The share of items that an independent draw moves from their best cluster."""
-        return 1 - float(self.tilt.sample.chances.max(axis=1).mean())
+        return mean_doubt(self.tilt.sample.chances)
 
     def lattice(self, max_states: int) -> Lattice | None:
         if max_states not in self._lattices:
@@ -285,7 +286,7 @@ class AssignmentSampler:
         n_blocks = max(n // (16 * length), 1)
         # A cycle takes about k steps, each of which reads a row and a cluster's members.
         cost = min(k, 100) * (length / k + k + 30)
-        affordable = (150_000 / n_blocks + 5 * length * k) / cost
+        affordable = (CYCLE_WORK / n_blocks + 5 * length * k) / cost
         cycles = min(affordable, 4 * plan.doubt * length + k)
         starts = 1 + int(cycles / max(plan.doubt, 1 / length))
         counts = np.bincount(labels, minlength=k)

@@ -40,9 +40,9 @@ class Chain:
         """The current labels, which moves change in place."""
         return self.partition.labels
 
-    def assign(self, labels: np.ndarray) -> bool:
-        """Take on ``labels``, or return False if the scorer rules them out."""
-        return assign_labels(self.partition, self._bound.handle, labels)
+    def assign(self, labels: np.ndarray, *, legal: bool = False) -> bool:
+        """Take on ``labels``, or return False if they are not known ``legal`` and are ruled out."""
+        return assign_labels(self.partition, self._bound.handle, labels, legal)
 
     def call(self, move: Callable[..., None], jobs: np.ndarray, *args: Any) -> np.ndarray:
         """Run ``move`` without regard to the correction, and return its results."""

@@ -92,24 +92,37 @@ def pair_chances(rng: np.random.Generator, sample: np.ndarray, n: int, most: flo
     ``sample`` holds tilted rows. Pairs that compete for items come first, and none is left out.
     """
     k = sample.shape[1]
-    overlap = np.zeros((k, k))
-    _add_overlap(rng, sample, overlap)
+    chances = np.zeros((k, k))
     # A visit costs the union's length, so larger clusters need more contested items to earn one.
-    contested = np.triu(overlap + overlap.T, 1) * (n / len(sample) / max(n / k / 64, 1))
-    chances = 4 * np.sqrt(contested)
-    for _ in range(3):
-        chances *= most / max(np.minimum(chances, 1).sum(), most)
-    return np.triu(chances + 0.5 / k, 1)
+    _rate_pairs(rng, sample, n / len(sample) / max(n / k / 64, 1), float(most), chances)
+    return chances
 
 
 @kernel
-def _add_overlap(rng: np.random.Generator, sample: np.ndarray, overlap: np.ndarray) -> None:
-    """Estimate ``sample.T @ sample`` in time linear in the number of clusters."""
+def _rate_pairs(
+    rng: np.random.Generator, sample: np.ndarray, scale: float, most: float, chances: np.ndarray
+) -> None:
+    """Fill the upper triangle, from an estimate of ``sample.T @ sample`` that is linear in k."""
     n, k = sample.shape
     for item in range(n):
         home = choose(rng, sample[item], k, 1.0)
         for away in range(k):
-            overlap[home, away] += sample[item, away]
+            chances[home, away] += sample[item, away]
+    for a in range(k):
+        chances[a, a] = 0.0
+        for b in range(a + 1, k):
+            chances[a, b] = 4 * math.sqrt(scale * (chances[a, b] + chances[b, a]))
+            chances[b, a] = 0.0
+    factor = 1.0
+    for _ in range(3):
+        visits = 0.0
+        for a in range(k):
+            for b in range(a + 1, k):
+                visits += min(factor * chances[a, b], 1.0)
+        factor *= most / max(visits, most)
+    for a in range(k):
+        for b in range(a + 1, k):
+            chances[a, b] = factor * chances[a, b] + 0.5 / k
 
 
 @kernel

@@ -220,17 +220,18 @@ def list_members(partition: Partition, cluster: int, but: int, items: np.ndarray
 
 
 @kernel
-def assign_labels(partition: Partition, scorer: Scorer, labels: np.ndarray) -> bool:
+def assign_labels(partition: Partition, scorer: Scorer, labels: np.ndarray, legal: bool) -> bool:
     """Move the items whose label differs from ``labels``, where ``NONE`` lifts an item.
 
-    Stops and returns False, with items left lifted, if the scorer forbids a placement.
+    Stops and returns False, with items left lifted, if the scorer forbids a placement. Labels that
+    are known to be ``legal`` are not scored.
     """
     for item in range(len(labels)):
         if partition.labels[item] != labels[item] and partition.labels[item] != NONE:
             lift(partition, scorer, item)
     for item in range(len(labels)):
         if partition.labels[item] != labels[item]:
-            if not score_item(scorer, item, labels[item]) > -np.inf:
+            if not (legal or score_item(scorer, item, labels[item]) > -np.inf):
                 return False
             seat(partition, scorer, item, labels[item])
     return True

@@ -52,6 +52,19 @@ def tilt_rows(table: np.ndarray, prices: np.ndarray) -> Tilted:
 
 
 @kernel
+def mean_doubt(chances: np.ndarray) -> float:
+    """Return the share of items that an independent draw moves from their best cluster."""
+    n, k = chances.shape
+    total = 0.0
+    for item in range(n):
+        top = 0.0
+        for cluster in range(k):
+            top = max(top, chances[item, cluster])
+        total += 1.0 - top
+    return total / n
+
+
+@kernel
 def _fill(table: np.ndarray, prices: np.ndarray, logs: np.ndarray, chances: np.ndarray) -> None:
     n, k = table.shape
     floor = math.exp(-DEPTH)

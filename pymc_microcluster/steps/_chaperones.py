@@ -7,10 +7,13 @@ import numpy as np
 
 from pymc_microcluster._checks import check_count
 from pymc_microcluster.samplers._chain import Chain
-from pymc_microcluster.samplers._chaperones import redraw_unions
-from pymc_microcluster.samplers._neighbours import reseat_nearby, swap_nearby
-from pymc_microcluster.steps._moving import MAX_ENUMERATED, MovingStep, mean_chance
-from pymc_microcluster.steps._pairs import Schedule
+from pymc_microcluster.samplers._pair_sweep import (
+    MAX_ENUMERATED,
+    first_visits,
+    seat_from_singletons,
+    sweep_pairs,
+)
+from pymc_microcluster.steps._moving import MovingStep, mean_chance
 
 __all__ = ["Chaperones"]
 
@@ -76,26 +79,23 @@ class Chaperones(MovingStep):
 
     def _begin(self, chain: Chain) -> None:
         super()._begin(chain)
-        self._pair_schedule = Schedule(self._pair_weights)
-        self._item_schedule = Schedule(np.ones(chain.n))
+        self._visits = first_visits(self._pair_weights, chain.n)
 
     def _allocate(self, chain: Chain) -> None:
-        if not (self._support.singletons and chain.weights.symmetric):
+        if self._support.singletons and chain.weights.symmetric:
+            seat_from_singletons(chain, self._neighbours)
+        else:
             super()._allocate(chain)
-        elif chain.assign(np.arange(chain.n)):
-            chain.call(reseat_nearby, chain.rng.permutation(chain.n), self._neighbours)
 
     def _sweep(self, chain: Chain) -> dict[str, float]:
-        listed, items = self._pair_schedule.draw(chain.rng), self._item_schedule.draw(chain.rng)
-        uniform = chain.random_pairs(self._backup_jobs() if len(self._pairs) else chain.n)
-        pairs = np.concatenate([self._pairs.take(listed, axis=0), uniform])
-        pair_chances = chain.run(redraw_unions, pairs, self._max_enumerated)
-        item_chances = chain.run(reseat_nearby, items, self._neighbours)
-        item_chances += chain.run(swap_nearby, items, self._neighbours)
+        self._visits, chances = sweep_pairs(
+            chain,
+            self._pairs,
+            self._neighbours,
+            self._visits,
+            tune=self.tune,
+            max_enumerated=self._max_enumerated,
+        )
         if self._support.bounded and not self._prior.exchangeable:
             self._eject(chain, min(chain.n, 20 * chain.n / chain.n_labels))
-        if self.tune:
-            self._pair_schedule.learn(listed, pair_chances[: len(listed)])
-            # The pairs already make most of an item's moves, so it gets half the visits.
-            self._item_schedule.learn(items, item_chances / 4)
-        return {"n_pairs": len(pairs), "pair_accept": mean_chance(pair_chances)}
+        return {"n_pairs": len(chances), "pair_accept": mean_chance(chances)}

@@ -12,6 +12,7 @@ from pymc_microcluster.samplers._chaperones import redraw_unions
 from pymc_microcluster.samplers._ejection import eject_items, tally_demand
 from pymc_microcluster.samplers._exchanges import rotate_items, trade_labels
 from pymc_microcluster.samplers._neighbours import index_pairs
+from pymc_microcluster.samplers._pair_sweep import MAX_ENUMERATED, START_SPREAD, backup_jobs
 from pymc_microcluster.samplers._partition import NONE
 from pymc_microcluster.samplers._repartition import repartition_unions
 from pymc_microcluster.samplers._reseating import reseat_items
@@ -24,12 +25,6 @@ from pymc_microcluster.steps._pairs import check_pairs, find_pairs
 from pymc_microcluster.steps._point_function import Point
 from pymc_microcluster.steps._target import Target
 
-#: Unions of up to this many items are enumerated, unless a step says otherwise.
-MAX_ENUMERATED = 4
-#: A move that only backs up the main one gets one job for so many items.
-_ITEMS_PER_BACKUP = 20
-#: A chain starts from clusters that open up to e³ times more, or less, readily than they should.
-_START_SPREAD = 3.0
 #: Above this many items, repartitions seldom find the clusters that have to change together.
 _FEW_ITEMS = 100
 
@@ -134,7 +129,7 @@ class MovingStep(LabelStep):
                 start = fit_to_sizes(chain, start)
             legal = chain.assign(start)
         else:
-            slope = self.rng.uniform(-_START_SPREAD, _START_SPREAD)
+            slope = self.rng.uniform(-START_SPREAD, START_SPREAD)
             log_v = weights.log_v + slope * np.arange(len(weights.log_v))
             chain.weights = weights._replace(log_v=log_v)
             self._allocate(chain)
@@ -165,7 +160,7 @@ class MovingStep(LabelStep):
         return chain.labels, stats | {"n_clusters": int(chain.partition.count[0])}
 
     def _backup_jobs(self) -> int:
-        return max(self._prior.n // _ITEMS_PER_BACKUP, min(self._prior.n, 10))
+        return backup_jobs(self._prior.n)
 
     def _reach_everywhere(self, chain: Chain) -> None:
         """Run the moves without which bounds, gaps or forbidden placements could trap a chain."""

@@ -1,4 +1,4 @@
-"""The list of pairs of items on which moves concentrate, and how often each is visited."""
+"""The list of pairs of items on which moves concentrate."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,15 +7,6 @@ import numpy as np
 
 from pymc_microcluster._checks import as_floats
 from pymc_microcluster.likelihoods._base import Observations
-
-#: A pair that never moves is still visited in this share of sweeps, times its weight.
-_RAREST = 1 / 32
-#: So many visits a sweep cost less than the rest of a draw, so short lists are visited in full.
-_FREE_VISITS = 1000
-#: Visits go up with the root of the chance of a change, and reach one a sweep at 1 / 64.
-_EAGERNESS = 8.0
-#: The weight of the latest visit in the running mean of that chance.
-_LEARNING_RATE = 0.1
 
 
 def check_pairs(pairs: Any, weights: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,33 +48,3 @@ def _distinct(pairs: np.ndarray, weights: np.ndarray, n: int) -> tuple[np.ndarra
     largest = np.zeros(len(keys))
     np.maximum.at(largest, position, weights[low < high])
     return np.column_stack(np.divmod(keys, n)), largest
-
-
-class Schedule:
-    """The share of sweeps that visit each entry of a list.
-
-    An entry that changes with probability ``p`` and is visited at the rate ``r`` adds about
-    ``p / r`` to the variance of an average, so the best rates for a given cost go with ``√p``.
-    """
-
-    def __init__(self, weights: np.ndarray) -> None:
-        self.rates = self._weights = weights
-        self._wanted = weights.copy()
-        self._activity = np.full(len(weights), np.nan)
-        self._sweeps = 0
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Return the entries that one sweep visits, in order."""
-        return np.flatnonzero(rng.random(len(self.rates)) < self.rates)
-
-    def learn(self, visited: np.ndarray, chances: np.ndarray) -> None:
-        """Adapt to one sweep's chances of a change, skipping negative ones. For tuning only."""
-        visited, chances = visited[chances >= 0], chances[chances >= 0]
-        old = self._activity[visited]
-        activity = np.where(np.isnan(old), chances, old + _LEARNING_RATE * (chances - old))
-        self._activity[visited] = activity
-        self._wanted[visited] = _EAGERNESS * np.sqrt(activity)
-        self._sweeps += 1
-        # The floor sinks slowly, because the first sweeps see parameters that are still far off.
-        floor = max(_RAREST, 4 / (4 + self._sweeps), _FREE_VISITS / max(len(self.rates), 1))
-        self.rates = np.maximum(self._wanted, min(floor, 1.0) * self._weights)

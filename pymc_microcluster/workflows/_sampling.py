@@ -43,7 +43,7 @@ def check_sampling(
 
 def sample_model(model: pm.Model, sampling: Sampling, **options: Any) -> Any:
     """Call ``pm.sample``, passing on ``options`` such as ``step`` and ``initvals``."""
-    with model, _only_warnings(not sampling.progressbar):
+    with model, _tidy_log(not sampling.progressbar):
         return pm.sample(
             draws=sampling.draws,
             tune=sampling.tune,
@@ -58,12 +58,18 @@ def sample_model(model: pm.Model, sampling: Sampling, **options: Any) -> Any:
 
 
 @contextmanager
-def _only_warnings(quiet: bool) -> Iterator[None]:
-    """Hold back PyMC's running commentary."""
-    logger = logging.getLogger("pymc")
+def _tidy_log(quiet: bool) -> Iterator[None]:
+    """Drop PyMC's remark on short chains, which the workflow judges; if ``quiet``, all remarks."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        return "samples per chain" not in record.getMessage()
+
+    logger, sampler = logging.getLogger("pymc"), logging.getLogger("pymc.sampling.mcmc")
     level = logger.level
     logger.setLevel(max(level, logging.WARNING) if quiet else level)
+    sampler.addFilter(keep)
     try:
         yield
     finally:
         logger.setLevel(level)
+        sampler.removeFilter(keep)

@@ -57,6 +57,7 @@ def test_only_groups_with_equal_priors_trade_names():
 
 
 @pytest.mark.compiled
+@pytest.mark.compiled
 def test_sort_survey_end_to_end():
     truth = simulate_survey(
         [9, 6, 3], n_questions=16, dominance=200, agreement=200, blank_share=0.05, random_seed=0
@@ -79,8 +80,9 @@ def test_sort_survey_end_to_end():
     drawn = np.eye(3)[result.idata.posterior["z"]].mean(axis=(0, 1))
     np.testing.assert_allclose(drawn, result.membership, atol=5 * 0.5 / np.sqrt(800))
     np.testing.assert_allclose(result.profiles.groupby("question").sum(), 1)
-    favourites = [beta.idxmax(axis=1)[0] for beta in truth.beta.values()]
-    assert result.profiles["owls"].unstack().idxmax(axis=1)[data.columns].tolist() == favourites
+    # A question that everyone answers alike is left out.
+    favourites = {q: truth.beta[q].idxmax(axis=1)[0] for q in data if data[q].nunique() > 1}
+    assert result.profiles["owls"].unstack().idxmax(axis=1).to_dict() == favourites
     assert len(result.plot()[0].collections[0].get_offsets()) == 18
     plt.close("all")
 

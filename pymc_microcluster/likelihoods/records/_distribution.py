@@ -47,19 +47,24 @@ _ROUNDING = 1e-9
 
 
 class RecordObservations(Observations):
-    """Codes, the sources that may not repeat within an entity, and the encoding's tables.
+    """Codes, the blocks and sources that limit who may link, and the encoding's tables.
 
     ``shares`` holds each source's share of all records, and is empty where sources are free.
     """
 
     def __init__(
-        self, codes: np.ndarray, sources: np.ndarray, shares: np.ndarray, *tables: np.ndarray
+        self,
+        codes: np.ndarray,
+        blocks: np.ndarray,
+        sources: np.ndarray,
+        shares: np.ndarray,
+        *tables: np.ndarray,
     ) -> None:
         self.codes = np.require(codes, np.int32, ["C", "W"])
         self.vocabulary, dependence = _split_tables(tables)
         self._lifts = record_lifts(dependence, self.codes)
         self._log_sources = float(np.log(shares)[sources].sum()) if len(shares) else 0.0
-        self._joining = source_factors(shares)
+        self._blocks, self._joining = blocks, source_factors(shares)
         self._sources = np.where(
             (self.codes < 0).all(axis=1), BLANK, sources if len(shares) else -1
         )
@@ -75,16 +80,15 @@ class RecordObservations(Observations):
         rates = field_rates(
             self.vocabulary.graded, distortion, typo_share[:, None], np.ones(n_fields)
         )
-        return empty_scorer(
-            self.codes, self._lifts, self._sources, self._joining, self.vocabulary, rates, n_labels
-        )
+        links = self._sources, self._blocks, self._joining
+        return empty_scorer(self.codes, self._lifts, *links, self.vocabulary, rates, n_labels)
 
     def set_parameters(self, scorer: RecordScorer, labels: np.ndarray, *params: np.ndarray) -> None:
         scorer.rates[:] = field_rates(self.vocabulary.graded, *params[:3])
         scorer.clusters[:, FRESH] = 0
 
     def similar_pairs(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        return candidate_pairs(rng, self.scorer(0), self.vocabulary.offsets)
+        return candidate_pairs(rng, self.scorer(0), self.vocabulary.offsets, len(self.codes))
 
     def log_likelihood(
         self,
@@ -99,15 +103,19 @@ class RecordObservations(Observations):
         self.set_parameters(scorer, labels, distortion, typo_share, concentration)
         place_all(scorer, labels)
         slopes = np.zeros_like(scorer.rates)
-        total = log_bayes_factor(scorer, slopes) + self._log_source_term(labels)
+        total = log_bayes_factor(scorer, slopes) + self._log_link_term(labels)
         total += np.log(self.vocabulary.table[self.codes[self.codes >= 0], 0]).sum()
         total += np.log(np.bincount(labels, self._lifts) / np.bincount(labels)).sum()
         slips = (slopes[:, :N_GRADES] - slopes[:, [REDRAW]]) * self.vocabulary.graded
         by_distortion = (slips * typo_share).sum(axis=1) + slopes[:, REDRAW] - slopes[:, KEEP]
         return total, by_distortion, slips * distortion[:, None], slopes[:, CONCENTRATION].copy()
 
-    def _log_source_term(self, labels: np.ndarray) -> float:
+    def _log_link_term(self, labels: np.ndarray) -> float:
         sizes = np.bincount(labels)
+        block_of_cluster = np.empty(len(sizes), self._blocks.dtype)
+        block_of_cluster[labels] = self._blocks
+        if np.any(block_of_cluster[labels] != self._blocks):
+            return -np.inf
         if np.any(sizes[labels[self._sources == BLANK]] > 1):
             return -np.inf
         if not len(self._joining):
@@ -122,13 +130,15 @@ class NoisyRecordsRV(CollapsedRV):
     """After the three parameters come the arguments of :class:`RecordObservations`."""
 
     name = "noisy_records"
-    signature = "(n),(f),(f,g),(f),(n,f),(n),(s),(o),(v,t),(w),(e),(f,g),(u),(f,p),(f,b,b,b)->(n,f)"
+    signature = (
+        "(n),(f),(f,g),(f),(n,f),(n),(n),(s),(o),(v,t),(w),(e),(f,g),(u),(f,p),(f,b,b,b)->(n,f)"
+    )
     dtype = "int32"
     small_clusters = True
     _print_name = ("NoisyRecords", "\\operatorname{NoisyRecords}")
 
     def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
-        z, distortion, typo_share, concentration, codes, _, _, *tables = params
+        z, distortion, typo_share, concentration, codes, _, _, _, *tables = params
         _check_ranges(distortion=distortion, typo_share=typo_share, concentration=concentration)
         vocabulary, dependence = _split_tables(tables)
         rates = field_rates(vocabulary.graded, distortion, typo_share, concentration)
@@ -150,7 +160,7 @@ class NoisyRecordsRV(CollapsedRV):
 
 
 def _noisy_records_logp(*inputs: np.ndarray) -> tuple[Any, ...]:
-    params, (z, codes, sources, shares, *tables) = inputs[:3], inputs[3:]
+    params, (z, codes, blocks, sources, shares, *tables) = inputs[:3], inputs[3:]
     vocabulary, _ = _split_tables(tables)
     shape = len(sources), len(vocabulary.graded)
     if codes.shape != shape or z.shape != shape[:1]:
@@ -160,7 +170,7 @@ def _noisy_records_logp(*inputs: np.ndarray) -> tuple[Any, ...]:
     in_field = (codes >= vocabulary.offsets[:-1]) & (codes < vocabulary.offsets[1:])
     if not np.all(in_field | (codes == -1)):
         return -np.inf, *map(np.zeros_like, params)
-    return RecordObservations(codes, sources, shares, *tables).log_likelihood(z, *params)
+    return RecordObservations(codes, blocks, sources, shares, *tables).log_likelihood(z, *params)
 
 
 def _split_tables(tables: Sequence[np.ndarray]) -> tuple[Vocabulary, Dependence]:
@@ -183,7 +193,8 @@ class NoisyRecords(CollapsedDistribution):
     keeps :math:`y` if there are none), and :math:`t = \sum_g t_g`. The copies also repeat each
     other's mistakes, as a Pólya urn. Fields are independent, except that a category follows
     the columns that :func:`encode_records` found it to depend on. Missing cells are skipped, and
-    a record with no cells at all shares a cluster with no other.
+    a record with no cells at all shares a cluster with no other. If the records were encoded with
+    ``block_on``, an entity lies within one block.
 
     The records are the observed value, so there is no ``observed`` argument.
 
@@ -261,14 +272,16 @@ def _check_records(records: Any) -> None:
 def _as_arrays(records: EncodedRecords, one_per_source: bool) -> tuple[np.ndarray, ...]:
     """Return the arguments of :class:`RecordObservations`, in the form that a graph can hold."""
     tables = *records._vocabulary, *records._dependence
+    zeros = np.zeros(len(records), np.int32)
+    blocks = zeros if records.blocks is None else records.blocks
     if not one_per_source:
-        return records.codes, np.zeros(len(records), np.int32), np.empty(0), *tables
+        return records.codes, blocks, zeros, np.empty(0), *tables
     if records.sources is None:
         raise ValueError(
             "one_per_source needs to know each record's source. Pass source= with the name of "
             "that column."
         )
-    return records.codes, records.sources, records._source_shares, *tables
+    return records.codes, blocks, records.sources, records._source_shares, *tables
 
 
 def _per_field(name: str, value: Any, fields: tuple[Any, ...]) -> Any:

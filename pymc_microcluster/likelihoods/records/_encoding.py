@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._checks import check_option
-from pymc_microcluster.likelihoods.records._cleaning import clean_column
 from pymc_microcluster.likelihoods.records._dependence import Dependence, fit_dependence
 from pymc_microcluster.likelihoods.records._fields import KINDS, Field, prepare_fields
+from pymc_microcluster.likelihoods.records._keys import check_columns, key_codes, read_blocks
 from pymc_microcluster.likelihoods.records._similarity import N_GRADES, similar_values
 
 __all__ = ["EncodedRecords", "encode_records"]
@@ -58,20 +58,23 @@ class EncodedRecords:
         that is ``missing``, and a ``note`` on why it was left out or how it was changed.
     sources : ndarray or None
         ``(n,)`` codes of the file that each record came from.
+    blocks : ndarray or None
+        ``(n,)`` codes of the block within which each record may link.
     """
 
     codes: np.ndarray
     fields: tuple[Hashable, ...]
     comparisons: pd.DataFrame
     sources: np.ndarray | None
+    blocks: np.ndarray | None
     _vocabulary: Vocabulary
     _dependence: Dependence
     _source_shares: np.ndarray
 
     def take(self, rows: Any) -> "EncodedRecords":
         """Return some of the records, with the frequencies and similarities of the whole table."""
-        sources = None if self.sources is None else self.sources[rows]
-        return dataclasses.replace(self, codes=self.codes[rows], sources=sources)
+        sources, blocks = (None if x is None else x[rows] for x in (self.sources, self.blocks))
+        return dataclasses.replace(self, codes=self.codes[rows], sources=sources, blocks=blocks)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -80,7 +83,9 @@ class EncodedRecords:
         return f"<EncodedRecords: {len(self):,} records>\n{self.comparisons.round(2).to_string()}"
 
 
-def encode_records(records: Any, *, fields: Fields = None, source: Any = None) -> EncodedRecords:
+def encode_records(
+    records: Any, *, fields: Fields = None, source: Any = None, block_on: Any = None
+) -> EncodedRecords:
     """Clean a table, choose a comparison for each column, and find its similar values.
 
     Letter case, accents, spacing, punctuation, dtypes and the spelling of numbers and dates make
@@ -103,19 +108,23 @@ def encode_records(records: Any, *, fields: Fields = None, source: Any = None) -
         - ``"ignore"``: the column is left out.
     source : column name or array_like, optional
         Which file each record came from. That column is not compared.
+    block_on : column name, list of names or array_like, optional
+        Records may link only if they agree on these. Rows without a value form a block of their
+        own. A column named here is still compared, unless ``fields`` calls it ``"ignore"``.
 
     Returns
     -------
     EncodedRecords
     """
     table = as_table(records)
-    chosen = _chosen_kinds(table, fields)
+    block_columns, blocks = read_blocks(table, block_on)
+    chosen = _chosen_kinds(table, fields, block_columns)
     notes = dict.fromkeys(chosen, "as asked")
     sources, shares = None, np.empty(0)
     if source is not None:
-        sources = _source_codes(table, source)
+        sources = key_codes("source", table, source)
         shares = np.bincount(sources) / len(sources)
-        if pd.api.types.is_hashable(source) and source in table.columns:
+        if pd.api.types.is_hashable(source) and source in table.columns.drop(block_columns):
             chosen[source], notes[source] = "ignore", "the source"
     if list(chosen.values()).count("ignore") == table.shape[1]:
         raise ValueError(
@@ -138,7 +147,34 @@ def encode_records(records: Any, *, fields: Fields = None, source: Any = None) -
     rows = [_describe(prepared.get(name), notes.get(name, "")) for name in table.columns]
     comparisons = pd.DataFrame(rows, table.columns, ["kind", "values", "missing", "note"])
     comparisons = comparisons.astype({"values": "Int64", "missing": float})
-    return EncodedRecords(codes, tuple(used), comparisons, sources, vocabulary, dependence, shares)
+    return EncodedRecords(
+        codes, tuple(used), comparisons, sources, blocks, vocabulary, dependence, shares
+    )
+
+
+def without_unused_values(records: EncodedRecords) -> EncodedRecords:
+    """Shrink the tables to the values that ``records`` hold; their likelihood stays the same."""
+    offsets, table, starts, similar, graded = records._vocabulary
+    # The extra entry is that of the missing code.
+    used = np.zeros(len(table) + 1, bool)
+    used[records.codes] = used[-1] = True
+    values, renamed = np.flatnonzero(used[:-1]), np.cumsum(used, dtype=np.int32) - 1
+    lengths = starts[values + 1] - starts[values]
+    ends = np.append(0, np.cumsum(lengths))
+    entries = similar[np.arange(ends[-1]) + np.repeat(starts[values] - ends[:-1], lengths)]
+    kept = np.flatnonzero(used[entries >> 2])
+    vocabulary = Vocabulary(
+        np.searchsorted(values, offsets),
+        table[values],
+        np.searchsorted(kept, ends),
+        4 * renamed[entries[kept] >> 2] + (entries[kept] & 3),
+        graded,
+    )
+    renamed[-1] = -1
+    dependence = records._dependence._replace(bins=records._dependence.bins[used])
+    return dataclasses.replace(
+        records, codes=renamed[records.codes], _vocabulary=vocabulary, _dependence=dependence
+    )
 
 
 def as_table(records: Any) -> pd.DataFrame:
@@ -160,40 +196,20 @@ def as_table(records: Any) -> pd.DataFrame:
     return table
 
 
-def _chosen_kinds(table: pd.DataFrame, fields: Any) -> dict[Hashable, str]:
+def _chosen_kinds(
+    table: pd.DataFrame, fields: Any, block_columns: list[Any]
+) -> dict[Hashable, str]:
     if fields is None:
         return {}
     named = list(fields) if pd.api.types.is_list_like(fields) else [fields]
-    _check_columns("fields", table, named)
+    check_columns("fields", table, named)
     if isinstance(fields, Mapping):
         chosen = {name: check_option(f"fields[{name!r}]", fields[name], KINDS) for name in named}
     else:
-        chosen = {name: "ignore" for name in table.columns if name not in named}
+        # Agreeing on the block is evidence. Without it the odds of every link would be too low by
+        # about the number of blocks.
+        chosen = dict.fromkeys(table.columns.drop([*named, *block_columns]), "ignore")
     return chosen
-
-
-def _check_columns(argument: str, table: pd.DataFrame, names: list[Any]) -> None:
-    if unknown := [name for name in names if name not in list(table.columns)]:
-        raise ValueError(
-            f"{argument} names {', '.join(map(repr, unknown))}, but the columns of records are "
-            f"{list(table.columns)}."
-        )
-
-
-def _source_codes(table: pd.DataFrame, source: Any) -> np.ndarray:
-    if pd.api.types.is_hashable(source):
-        _check_columns("source", table, [source])
-        source = table[source]
-    if np.shape(source) != (len(table),):
-        raise ValueError(
-            f"source must be a column name or one value for each of the {len(table)} records, "
-            f"but it has shape {np.shape(source)}."
-        )
-    if isinstance(source, pd.Series) and not source.index.equals(table.index):
-        raise ValueError("source has another index than records. Align it, or pass its values.")
-    codes = clean_column(pd.Series(source)).codes
-    # Records of no known source count as one more source.
-    return np.where(codes < 0, codes.max() + 1, codes).astype(np.int32)
 
 
 def _describe(field: Field | None, note: str) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_microcluster._jit import hot, kernel
-from pymc_microcluster.likelihoods.records._scorer import RecordScorer, may_join, pair_score
+from pymc_microcluster.likelihoods.records._scorer import BLOCK, RecordScorer, may_join, pair_score
 
 #: Pairs whose log odds of matching lie below this are left to the uniform proposals.
 _HOPELESS = -9.0
@@ -21,20 +21,25 @@ _BUSIEST = 4.0
 
 
 def candidate_pairs(
-    rng: np.random.Generator, scorer: RecordScorer, offsets: np.ndarray
+    rng: np.random.Generator, scorer: RecordScorer, offsets: np.ndarray, n_table: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each record's most plausible partners, and how often to visit each pair."""
+    """Return each record's most plausible partners, and how often to visit each pair.
+
+    The scorer's records may be some of the blocks of a table with ``n_table`` rows.
+    """
     n, n_fields = scorer.codes.shape
-    window = int(np.clip(40_000 // n, 2, 12))
+    window = int(np.clip(40_000 // n, 3, 12))
     partners = np.full((n, int(np.clip(60_000 // n, 6, 16))), -1, np.int32)
     priorities = np.full(partners.shape, _HOPELESS, np.float32)
-    shuffled = rng.permutation(n)
+    shuffled, prior = rng.permutation(n), -math.log(n_table)
+    blocks = np.unique(scorer.links[:, BLOCK], return_inverse=True)[1]
     for turn in range(min(4 * n_fields, max(32, n_fields))):
-        order = rng.permutation(n_fields)
-        leader = turn % n_fields
-        keys = _sort_keys(scorer.codes, offsets, [leader, *order[order != leader]])
+        # Every field leads in turn, each time with another one second.
+        lap, leader = divmod(turn, n_fields)
+        fields = [leader, (leader + 1 + lap) % n_fields, *rng.permutation(n_fields).tolist()]
+        keys = _sort_keys(blocks, scorer.codes, offsets, list(dict.fromkeys(fields)))
         rows = shuffled[np.argsort(keys[shuffled], kind="stable")]
-        _offer_neighbours(rng, scorer, rows, window, partners, priorities)
+        _offer_neighbours(rng, scorer, rows, window, prior, partners, priorities)
     items, slots = np.nonzero(partners >= 0)
     others = partners[items, slots]
     packed = np.minimum(items, others) * n + np.maximum(items, others)
@@ -49,9 +54,11 @@ def candidate_pairs(
     return pairs[kept], (weights / np.clip(busy, 1.0, _BUSIEST))[kept]
 
 
-def _sort_keys(codes: np.ndarray, offsets: np.ndarray, fields: list[int]) -> np.ndarray:
-    """Pack as many of the fields as fit into one integer for each row, the first one highest."""
-    keys, room = np.zeros(len(codes), np.int64), 63
+def _sort_keys(
+    blocks: np.ndarray, codes: np.ndarray, offsets: np.ndarray, fields: list[int]
+) -> np.ndarray:
+    """Pack the block, then as many of the fields as fit, into one integer for each row."""
+    keys, room = blocks.astype(np.int64), 63 - int(blocks.max()).bit_length()
     for field in fields:
         bits = int(offsets[field + 1] - offsets[field]).bit_length()
         taken = min(bits, room)
@@ -68,10 +75,10 @@ def _offer_neighbours(
     scorer: RecordScorer,
     rows: np.ndarray,
     window: int,
+    prior: float,
     partners: np.ndarray,
     priorities: np.ndarray,
 ) -> None:
-    prior = -math.log(len(rows))
     for position in range(len(rows)):
         item = rows[position]
         for later in range(position + 1, min(position + window + 1, len(rows))):

@@ -23,7 +23,8 @@ from pymc_microcluster.samplers._scorer import register_scorer
 #: Columns of ``rates``. The first ``N_GRADES`` are the chances of a slip of each grade.
 REDRAW, KEEP, CONCENTRATION = N_GRADES, N_GRADES + 1, N_GRADES + 2
 #: Columns of ``links``. ``SOURCE`` is -1 where sources are free, and ``BLANK`` for an empty row.
-NEXT, PREVIOUS, SOURCE, BLANK = 0, 1, 2, -2
+NEXT, PREVIOUS, SOURCE, BLOCK = 0, 1, 2, 3
+BLANK = -2
 #: Columns of ``clusters``.
 HEAD, SIZE, FRESH = 0, 1, 2
 #: Terms are subtracted when a record leaves, so none may be infinite.
@@ -81,14 +82,15 @@ def empty_scorer(
     codes: np.ndarray,
     lifts: np.ndarray,
     sources: np.ndarray,
+    blocks: np.ndarray,
     joining: np.ndarray,
     vocabulary: Vocabulary,
     rates: np.ndarray,
     n_clusters: int,
 ) -> RecordScorer:
-    """Return a scorer with no record placed. ``sources`` is the ``SOURCE`` column."""
-    links = np.empty((len(codes), 3), np.int32)
-    links[:, SOURCE] = sources
+    """Return a scorer with no record placed; ``sources`` and ``blocks`` go into ``links``."""
+    links = np.empty((len(codes), 4), np.int32)
+    links[:, SOURCE], links[:, BLOCK] = sources, blocks
     clusters = np.zeros((n_clusters, 3), np.int32)
     clusters[:, HEAD] = -1
     fixed = codes, lifts, vocabulary.table, vocabulary.starts, vocabulary.similar, rates, joining
@@ -182,6 +184,8 @@ def pair_score(scorer: RecordScorer, item: int, other: int) -> float:
 def may_join(links: np.ndarray, item: int, other: int) -> bool:
     """Say whether two records may share a cluster."""
     source, theirs = links[item, SOURCE], links[other, SOURCE]
+    if links[item, BLOCK] != links[other, BLOCK]:
+        return False
     return source != BLANK and theirs != BLANK and (source < 0 or source != theirs)
 
 

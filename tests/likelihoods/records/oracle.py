@@ -13,7 +13,7 @@ import pandas as pd
 import pymc_microcluster as pmc
 
 
-def six_records(blank=False):
+def six_records(blank=False, blocks=None):
     """Six records with weak evidence, taken from a table large enough to show a dependence."""
     rng = np.random.default_rng(0)
     head = pd.DataFrame(
@@ -34,7 +34,9 @@ def six_records(blank=False):
         "file": rng.choice(3, 300, p=[0.6, 0.3, 0.1]),
     }
     table = pd.concat([head, pd.DataFrame(tail)], ignore_index=True)
-    return pmc.encode_records(table, fields={"name": "name"}, source="file").take(np.arange(6))
+    block_on = None if blocks is None else np.resize(blocks, len(table))
+    records = pmc.encode_records(table, fields={"name": "name"}, source="file", block_on=block_on)
+    return records.take(np.arange(6))
 
 
 def similar_to(records, value, grade):
@@ -77,6 +79,8 @@ def lift(records, row):
 def cluster_factor(records, members, one_per_source):
     """All of a cluster's likelihood that does not depend on the parameters."""
     if len(members) > 1 and (records.codes[list(members)] < 0).all(axis=1).any():
+        return 0.0
+    if records.blocks is not None and len(set(records.blocks[list(members)])) > 1:
         return 0.0
     factor = np.mean([lift(records, row) for row in members])
     if one_per_source:

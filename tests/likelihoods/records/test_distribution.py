@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pymc_microcluster as pmc
 from pymc_microcluster.likelihoods.records._distribution import RecordObservations
+from pymc_microcluster.likelihoods.records._encoding import without_unused_values
 from pymc_microcluster.samplers._scorer import add_item, remove_item, score_item
 from tests.enumeration import FALSE_ALARM, all_partitions, assert_frequencies, canonical
 from tests.likelihoods.records import oracle
@@ -23,14 +24,31 @@ def test_the_small_table_uses_every_part_of_the_model():
     assert records.comparisons.loc["sector", "note"] == "depends on job"
 
 
-@pytest.mark.parametrize(("one_per_source", "blank"), [(False, False), (True, False), (True, True)])
-def test_logp_of_every_partition(one_per_source, blank):
-    records, z = six_records(blank), pt.vector(shape=(6,), dtype="int64")
+@pytest.mark.parametrize(
+    ("one_per_source", "table"),
+    [(False, {}), (True, {}), (True, {"blank": True}), (False, {"blocks": [0, 0, 1, 0, 1, 0]})],
+)
+def test_logp_of_every_partition(one_per_source, table):
+    records, z = six_records(**table), pt.vector(shape=(6,), dtype="int64")
     dist = pmc.NoisyRecords.dist(z, records, *PARAMS, one_per_source=one_per_source)
     logp = pytensor.function([z], pm.logp(dist, records.codes))
     for labels in all_partitions(6):
         expected = oracle.log_likelihood(records, labels, *PARAMS, one_per_source)
         assert logp(100 * labels - 7) == pytest.approx(expected)
+
+
+def test_dropping_unused_values_keeps_the_likelihood():
+    table, truth = pmc.datasets.simulate_records(400, distortion=0.5, random_seed=0)
+    rows = np.flatnonzero(truth < 100)
+    records = pmc.encode_records(table).take(rows)
+    shrunk = without_unused_values(records)
+    assert 0 < len(shrunk._vocabulary.similar) < len(records._vocabulary.similar) / 2
+    params = np.full(5, 0.3), np.full((5, 3), 0.2), np.full(5, 4.0)
+    before, after = (
+        RecordObservations.of(each, one_per_source=False).log_likelihood(truth[rows], *params)[0]
+        for each in (records, shrunk)
+    )
+    assert after == before
 
 
 def test_gradient():

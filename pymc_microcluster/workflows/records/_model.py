@@ -1,20 +1,18 @@
-"""The model behind ``deduplicate``, and the steps that sample it."""
+"""The model behind ``deduplicate``."""
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.model.transform.conditioning import remove_value_transforms
 
 from pymc_microcluster._checks import check_count
 from pymc_microcluster._ops import call_with_gradient
-from pymc_microcluster.likelihoods.records._distribution import NoisyRecords, RecordObservations
+from pymc_microcluster.likelihoods.records._distribution import NoisyRecords
 from pymc_microcluster.likelihoods.records._encoding import EncodedRecords, encode_records
 from pymc_microcluster.priors._esc import ESC
 from pymc_microcluster.samplers._renewal import log_renewal
-from pymc_microcluster.steps._record_sizes import SizeBands, size_bands
-from pymc_microcluster.steps._record_steps import PARAMETERS, RecordChaperones, RecordParameters
+from pymc_microcluster.workflows.records import _parameters as prior
+from pymc_microcluster.workflows.records._sizes import SizeBands, size_bands
 
 __all__ = ["deduplication_model"]
 
@@ -32,7 +30,7 @@ def deduplication_model(
     Parameters
     ----------
     records : EncodedRecords or pandas.DataFrame
-        From :func:`encode_records`, which a table is passed through.
+        From :func:`encode_records`, which a table is passed through. Its blocks, if any, apply.
     one_per_source : bool
         Allow an entity at most one record from each source.
     max_size : int
@@ -51,19 +49,18 @@ def deduplication_model(
         - ``concentration``: for each field, how seldom duplicates repeat each other's mistakes.
     """
     records = records if isinstance(records, EncodedRecords) else encode_records(records)
-    n, bands = len(records), _bands(records, one_per_source, max_size)
+    n, bands = len(records), entity_bands(records, one_per_source, max_size)
     coords = {"sizes": bands.names(), "field": list(map(str, records.fields)), "slip": _SLIPS}
     with pm.Model(coords=coords) as model:
-        weights = 1 / np.arange(1, len(coords["sizes"]) + 1)
-        size_shares = pm.Dirichlet("size_shares", weights, dims="sizes")
+        size_shares = pm.Dirichlet("size_shares", prior.size_prior(bands.n_bands), dims="sizes")
         size_dist = size_shares[bands.band] * bands.within
         z = ESC("z", n, size_dist, dtype="int32")
         # That the sizes add up to n is itself observed, which also makes size_shares conjugate.
         pm.Potential("n_records", call_with_gradient(log_renewal, [pt.log(size_dist)], n=n))
 
-        distortion = pm.Beta("distortion", 1.0, 9.0, dims="field")
-        slip_shares = pm.Dirichlet("slip_shares", np.ones(len(_SLIPS)), dims=("field", "slip"))
-        concentration = pm.LogNormal("concentration", 2.0, 1.0, dims="field")
+        distortion = pm.Beta("distortion", *prior.DISTORTION_PRIOR, dims="field")
+        slip_shares = pm.Dirichlet("slip_shares", list(prior.SLIP_PRIOR), dims=("field", "slip"))
+        concentration = pm.LogNormal("concentration", *prior.CONCENTRATION_PRIOR, dims="field")
         NoisyRecords(
             "records",
             z,
@@ -76,22 +73,7 @@ def deduplication_model(
     return model
 
 
-def deduplication_steps(
-    model: pm.Model, records: EncodedRecords, *, one_per_source: bool, max_size: int, **options: Any
-) -> tuple[pm.Model, list[Any]]:
-    """Return a copy without transforms of a model of these arguments, and that copy's steps.
-
-    ``options`` go to :class:`Chaperones`.
-    """
-    plain, bands = remove_value_transforms(model), _bands(records, one_per_source, max_size)
-    observations = RecordObservations.of(records, one_per_source=one_per_source)
-    parameters = [plain[name] for name in PARAMETERS]
-    return plain, [
-        RecordChaperones([plain["z"]], bands=bands, model=plain, **options),
-        RecordParameters(parameters, observations=observations, bands=bands, model=plain),
-    ]
-
-
-def _bands(records: EncodedRecords, one_per_source: bool, max_size: int) -> SizeBands:
+def entity_bands(records: EncodedRecords, one_per_source: bool, max_size: int) -> SizeBands:
+    """Return the bands of all the sizes that an entity may have."""
     largest = min(len(records), check_count("max_size", max_size, minimum=2))
     return size_bands(min(largest, len(records._source_shares)) if one_per_source else largest)

@@ -31,8 +31,10 @@ class DeduplicationResult(ClusteringResult):
 
     comparisons: pd.DataFrame
     _table: pd.DataFrame
-    #: The number of entities in each draw.
-    _counts: np.ndarray
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return self.idata.sample_stats["n_clusters"].to_numpy()
 
     @property
     def n_entities(self) -> int:

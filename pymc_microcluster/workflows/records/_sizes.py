@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 
 class SizeBands(NamedTuple):
@@ -11,15 +12,25 @@ class SizeBands(NamedTuple):
     band: np.ndarray
     within: np.ndarray
 
+    @property
+    def n_bands(self) -> int:
+        """The number of bands."""
+        return int(self.band[-1]) + 1
+
+    def log_weights(self, shares: np.ndarray) -> np.ndarray:
+        """Return ESC's ``log W(s) = log(s! μ_s)`` for each size from one."""
+        sizes = np.arange(1, len(self.band) + 1)
+        return gammaln(sizes + 1) + np.log(self.within) + np.log(shares)[self.band]
+
     def names(self) -> list[str]:
         """Return a label for each band, such as ``"9-11"``."""
-        spans = (np.flatnonzero(self.band == each) + 1 for each in range(self.band[-1] + 1))
+        spans = (np.flatnonzero(self.band == each) + 1 for each in range(self.n_bands))
         return [f"{span[0]}" if len(span) == 1 else f"{span[0]}-{span[-1]}" for span in spans]
 
     def count(self, labels: np.ndarray) -> np.ndarray:
         """Return the number of clusters in each band."""
         histogram = np.bincount(np.bincount(labels))[1:]
-        return np.bincount(self.band[: len(histogram)], histogram, self.band[-1] + 1)
+        return np.bincount(self.band[: len(histogram)], histogram, self.n_bands)
 
 
 def size_bands(largest: int) -> SizeBands:

@@ -1,12 +1,14 @@
+import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from matplotlib import pyplot as plt
 
 import pymc_microcluster as pmc
+from tests.workflows.records.runs import QUICK, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
-QUICK = {"draws": 60, "tune": 30, "cores": 1, "random_seed": 0, "progressbar": False}
 
 
 @pytest.fixture(scope="module")
@@ -45,11 +47,11 @@ def test_plot(result):
     plt.close("all")
 
 
-def test_mess_empty_rows_and_a_second_process_change_nothing(register, result):
+def test_mess_and_empty_rows_change_nothing(register, result):
     messy = register.records.assign(surname=register.records["surname"].str.upper())
     messy = messy.reindex([-1, *range(100), -2, *range(100, 200)]).assign(id=range(202))
     messy = messy.set_axis(["same"] * 202)
-    before, found = messy.copy(), pmc.deduplicate(messy, **{**QUICK, "cores": 2})
+    before, found = messy.copy(), pmc.deduplicate(messy, **QUICK)
     pd.testing.assert_frame_equal(messy, before)
     assert found.labels.index.equals(messy.index)
     labels, filled = found.labels.to_numpy(), messy["town"].notna() | messy["surname"].notna()
@@ -68,6 +70,63 @@ def test_one_per_source():
     for labels in (found.labels.to_numpy(), *found.idata.posterior["z"].to_numpy()[0]):
         assert not table.assign(entity=labels).duplicated(["entity", "source"]).any()
     assert pmc.pairwise_scores(found.labels, truth).f1 > 0.85
+
+
+def test_records_link_within_blocks_only(register, result):
+    table = register.records
+    found = pmc.deduplicate(table, block_on="town", fields=["surname", "birth_date"], **QUICK)
+    assert found.comparisons.loc["town", "kind"] != "ignore"
+    towns = table["town"].fillna("none").str.lower()
+    for labels in (found.labels.to_numpy(), *found.idata.posterior["z"].to_numpy()[0]):
+        assert towns.groupby(labels).nunique().max() == 1
+    reachable = pd.factorize(towns + register.labels.astype(str))[0]
+    assert pmc.pairwise_scores(found.labels, reachable).f1 > 0.9
+
+
+def test_rows_without_a_block_value_link_among_themselves(register):
+    table = pd.concat([register.records[:40].dropna(), register.records[:2]], ignore_index=True)
+    table["region"] = ["North", " north"] * (len(table) // 2) + ["North"] * (len(table) % 2)
+    table.loc[[0, len(table) - 2, len(table) - 1], "region"] = [None, "", np.nan]
+    labels = pmc.deduplicate(table, block_on="region", **QUICK).labels.to_numpy()
+    assert table.loc[0, "address"] == table["address"].iloc[-2]
+    assert labels[0] == labels[-2] and np.sum(labels == labels[-1]) == 1
+
+
+def test_a_block_may_be_several_keys_or_values(register):
+    table = register.records.assign(decade=register.records["birth_date"].str[:3])
+    initial = table["surname"].str[0]
+    both = table["decade"].fillna("-") + initial.fillna("-")
+    ways = [["decade", initial], ("decade", initial.tolist()), both, both.tolist(), both.to_numpy()]
+    for block_on in ways:
+        blocks = pmc.encode_records(table, block_on=block_on).blocks
+        assert np.array_equal(pd.factorize(blocks)[0], pd.factorize(both)[0])
+
+
+def test_threads_change_nothing():
+    table, _ = pmc.datasets.simulate_records(6000, random_seed=0)
+    options = {**QUICK, "draws": 5, "tune": 5, "block_on": "town"}
+    assert_same(*(pmc.deduplicate(table, **{**options, "cores": cores}) for cores in (1, 3)))
+
+
+def test_the_trace_can_be_saved_and_predicted_from(result, tmp_path):
+    assert result.idata.posterior["z"].dtype == np.int32
+    result.idata.to_netcdf(tmp_path / "trace.nc")
+    loaded = az.from_netcdf(tmp_path / "trace.nc")
+    assert loaded.posterior["distortion"].dims == ("chain", "draw", "field")
+    few = loaded.posterior.isel(draw=[0])
+    predicted = pm.sample_posterior_predictive(few, model=result.model, progressbar=False)
+    assert predicted.posterior_predictive["records"].shape == (2, 1, 200, 5)
+
+
+def test_every_phase_shows_progress(register, capsys):
+    pmc.deduplicate(register.records, **{**QUICK, "progressbar": True})
+    shown = capsys.readouterr().out
+    assert all(word in shown for word in ("values", "records", "91/91", "entities", "convergence"))
+
+
+def test_a_run_that_cannot_fit_is_refused(register):
+    with pytest.raises(MemoryError, match=r"need about 1,600,000\.0 GB.*Use draws=\d+ or fewer"):
+        pmc.deduplicate(register.records, draws=10**12)
 
 
 def test_a_tiny_table_and_its_merged_rows():
@@ -117,6 +176,13 @@ def test_warns_when_max_size_may_bind(register):
         ({"fields": ["nmae"]}, "'nmae'"),
         ({"records": pd.DataFrame()}, "empty"),
         ({"draws": 0}, "draws"),
+        ({"block_on": "twon"}, "block_on names 'twon'"),
+        ({"block_on": ["town", "yaer"]}, "block_on names 'yaer'"),
+        ({"block_on": []}, "block_on is empty"),
+        ({"block_on": np.arange(3)}, "each of the 200 records"),
+        ({"block_on": "town", "source": "town", "one_per_source": True}, "nothing could link"),
+        ({"client": "localhost"}, "client must be"),
+        ({"checkpoint": True}, "checkpoint must be the path"),
         ({"max_size": 1}, "max_size"),
     ],
 )

@@ -1,0 +1,140 @@
+"""deduplicate on a simulated register: on one machine, on Dask, and beside Splink.
+
+    python benchmarks/scaling.py ours 1000000 [--block-on town] [--workers 2]
+    python benchmarks/scaling.py splink 1000000
+
+Each run needs a process of its own, for the peak memory.
+"""
+
+import argparse
+import contextlib
+import hashlib
+import itertools
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import psutil
+from _harness import peak_gigabytes, print_table, timed
+
+import pymc_microcluster as pmc
+from pymc_microcluster.workflows._progress import Phases
+from pymc_microcluster.workflows.records._rounds import _Run
+
+
+@contextlib.contextmanager
+def watch() -> Iterator[tuple[dict[str, float], list[tuple[float, int]]]]:
+    """Collect each phase's seconds, and the clock and the bytes on loopback after each round."""
+    phases: dict[str, float] = {}
+    rounds: list[tuple[float, int]] = []
+    advance = _Run.advance
+
+    @contextlib.contextmanager
+    def phase(self: Phases, description: str, **options: Any) -> Iterator[Any]:
+        start = time.perf_counter()
+        yield lambda: None
+        phases[description] = time.perf_counter() - start
+
+    def watched(run: _Run) -> None:
+        advance(run)
+        devices = psutil.net_io_counters(pernic=True)
+        sent = sum(devices[name].bytes_sent for name in devices if name.startswith("lo"))
+        rounds.append((time.perf_counter(), sent))
+
+    with mock.patch.object(Phases, "__call__", phase), mock.patch.object(_Run, "advance", watched):
+        yield phases, rounds
+
+
+@contextlib.contextmanager
+def cluster(workers: int) -> Iterator[Any]:
+    """Start worker processes of one thread each, or none."""
+    if not workers:
+        yield None
+        return
+    from distributed import Client
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=workers, **options) as client:
+        yield client
+
+
+def ours(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
+    """Run the one call at its defaults, once every process has loaded its kernels."""
+    with cluster(arguments.workers) as client:
+        options = {"block_on": arguments.block_on, "client": client, "cores": arguments.cores}
+        options |= {"random_seed": 0, "progressbar": False}
+        pmc.deduplicate(table[:300], draws=10, tune=2, **options)
+        with watch() as (phases, rounds):
+            result, seconds = timed(pmc.deduplicate, table, **options)
+        worker_peaks = client.run(peak_gigabytes).values() if client else ()
+    draws = result.idata.posterior.sizes["draw"]
+    clock, sent = np.diff(rounds[-draws:], axis=0).mean(axis=0)
+    row = {"seconds": seconds, "peak GB": peak_gigabytes(), **scores(result.labels, truth)}
+    row["95% interval"] = "{:,} to {:,}".format(*result.n_entities_interval())
+    row |= {"converged": str(result.convergence.converged), "s a round": clock}
+    if client:
+        row |= {"bytes a round": sent, "GB a worker": max(worker_peaks)}
+    row["labels"] = hashlib.sha256(result.labels.to_numpy().tobytes()).hexdigest()[:8]
+    print_table([row])
+    print_table([phases], "Seconds in each phase")
+    print(result.convergence)
+
+
+def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
+    """Train and cluster on DuckDB, comparing the records that agree on any two columns."""
+    import splink.comparison_library as compare
+    from splink import DuckDBAPI, Linker, SettingsCreator, block_on
+
+    start = time.perf_counter()
+    by_edits = [
+        compare.DamerauLevenshteinAtThresholds(column, [1, 2]).configure(
+            term_frequency_adjustments=True
+        )
+        for column in table
+    ]
+    settings = SettingsCreator(
+        "dedupe_only",
+        comparisons=by_edits,
+        blocking_rules_to_generate_predictions=[
+            block_on(*columns) for columns in itertools.combinations(table, 2)
+        ],
+    )
+    registered = DuckDBAPI().register(table.assign(unique_id=range(len(table))))
+    linker = Linker(registered, settings, log_level=None)
+    strict = [block_on(*columns) for columns in itertools.combinations(table, 4)]
+    linker.training.estimate_probability_two_random_records_match(strict, recall=0.7)
+    linker.training.estimate_u_using_random_sampling(max_pairs=1e7, seed=0)
+    for columns in (("surname", "birth_date"), ("given_name", "address")):
+        linker.training.estimate_parameters_using_expectation_maximisation(block_on(*columns))
+    pairs = linker.inference.predict(threshold_match_probability=0.5)
+    shared, rows = time.perf_counter() - start, []
+    for threshold in (0.5, 0.9):
+        found, seconds = timed(
+            linker.clustering.cluster_pairwise_predictions_at_threshold, pairs, threshold
+        )
+        labels = found.as_pandas_dataframe().sort_values("unique_id")["cluster_id"]
+        row = {"threshold": threshold, "seconds": shared + seconds, "peak GB": peak_gigabytes()}
+        rows.append(row | scores(labels, truth))
+    print_table(rows)
+
+
+def scores(labels: Any, truth: np.ndarray) -> dict[str, str]:
+    """Return pairwise precision, recall and F1."""
+    return {k: f"{value:.4f}" for k, value in pmc.pairwise_scores(labels, truth)._asdict().items()}
+
+
+if __name__ == "__main__":
+    tools = {"ours": ours, "splink": splink}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tool", choices=tools)
+    parser.add_argument("n", type=int)
+    parser.add_argument("--block-on")
+    parser.add_argument("--workers", type=int, default=0)
+    parser.add_argument("--cores", type=int)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pmc.ConvergenceWarning)
+    tools[arguments.tool](*pmc.datasets.simulate_records(arguments.n, random_seed=0), arguments)

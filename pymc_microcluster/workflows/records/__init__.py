@@ -1,0 +1,1 @@
+"""Deduplication: its model, a sampler that works shard by shard, and its result."""

@@ -1,0 +1,201 @@
+"""A run saved to one file, from which it goes on as if it had never stopped.
+
+The file is a NumPy ``.npz`` archive without pickles. Format 1 holds:
+
+- ``header``: JSON with the format's name and version, the run's settings and its finished rounds.
+- ``digest``: the SHA-256 of all other entries.
+- ``now/<parameter>`` by chain, and ``kept/<parameter or stat>`` by chain and draw.
+- ``shard<s>/rows``, ``pairs`` and ``weights``: the shard's layout.
+- ``shard<s>/chain<c>/labels``, ``pair_activity`` and ``item_activity``: the chain's state, and
+  ``changes`` with ``ends``: its kept draws, as the differences between successive ones.
+"""
+
+import hashlib
+import json
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_microcluster.samplers._pair_sweep import Visits, make_schedule
+from pymc_microcluster.workflows.records._crews import States
+from pymc_microcluster.workflows.records._parameters import Parameters
+from pymc_microcluster.workflows.records._shards import Layout, State
+
+FORMAT, VERSION = "pymc-microcluster checkpoint", 1
+#: Settings that are digests, which mean nothing to the reader of an error.
+_DIGESTS = {
+    "records": "other records",
+    "source": "another source",
+    "block_on": "another block_on",
+    "random_seed": "another random_seed",
+}
+
+
+class Snapshot(NamedTuple):
+    """Everything about a run after ``rounds`` rounds."""
+
+    rounds: int
+    parameters: tuple[Parameters, ...]
+    #: The parameters and stats of the kept draws, by chain and draw.
+    kept: dict[str, np.ndarray]
+    layouts: list[Layout]
+    states: States
+
+
+def fingerprint(table: pd.DataFrame) -> str:
+    """Digest the column names and the cells as text, which is the same in any pandas version."""
+    digest = hashlib.sha256()
+    for name, column in table.items():
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError:  # Lists and dictionaries cannot be hashed.
+            codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+        digest.update(json.dumps([str(name), *map(str, distinct.tolist())]).encode())
+        digest.update(codes.astype("<i8").tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """The file at ``path``, which is only ever replaced by a later state of the same run.
+
+    Attributes
+    ----------
+    settings
+        What defines the run, as far as it has been agreed on or read from the file.
+    saved
+        What the file held at first, or None if there was none.
+    """
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"checkpoint must be the path of a file, but it is {path!r}.")
+        self._name = f"The checkpoint '{os.fspath(path)}'"
+        # Replacing a symbolic link would leave the file that it points to behind.
+        self.path = Path(path).expanduser().resolve()
+        self.settings: dict[str, Any] = {}
+        self.saved: Snapshot | None = None
+        if self.path.is_dir():
+            raise ValueError(f"{self._name} is a folder. Name a file, such as run.npz, inside it.")
+        if self.path.exists():
+            self._read()
+        try:
+            tempfile.TemporaryFile(dir=self.path.parent).close()
+        except OSError as error:
+            raise ValueError(f"{self._name} cannot be written: {error.strerror}.") from None
+
+    def agree(self, **settings: Any) -> None:
+        """Note more of the run's settings, and refuse a file that was made with others."""
+        for name, value in settings.items():
+            if (stored := self.settings.setdefault(name, value)) != value:
+                other = _DIGESTS.get(name, f"{name}={stored!r}, not {value!r}")
+                raise ValueError(
+                    f"{self._name} was made with {other}. Repeat the call that made it, or give "
+                    "another path to start afresh."
+                )
+
+    def write(self, snapshot: Snapshot) -> None:
+        """Replace the file in one step, so that a crash leaves the old one or the new one."""
+        header = {"format": FORMAT, "version": VERSION, "settings": self.settings}
+        header |= {"rounds": snapshot.rounds, "shards": len(snapshot.layouts)}
+        arrays: dict[str, Any] = {"header": _text(json.dumps(header)), **_pack(snapshot)}
+        arrays["digest"] = _text(_digest(arrays))
+        descriptor, temporary = tempfile.mkstemp(".tmp", f"{self.path.name}.", self.path.parent)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(temporary, self.path)
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+
+    def _read(self) -> None:
+        damaged = ValueError(
+            f"{self._name} is damaged, or is not a checkpoint. It has been left as it is; move it "
+            "away or give another path to start afresh."
+        )
+        with self.path.open("rb") as file:
+            try:
+                with zipfile.ZipFile(file) as archive:
+                    arrays = {
+                        name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+                        for name in archive.namelist()
+                    }
+                header = json.loads(arrays["header"].tobytes())
+                kind, version = header["format"], int(header["version"])
+            # A wrong byte can upset the readers of zip, NumPy or JSON in any way at all.
+            except Exception as error:
+                raise damaged from error
+        if kind == FORMAT and version > VERSION:
+            raise ValueError(
+                f"{self._name} has format version {version}, but this release reads up to "
+                f"{VERSION}. Upgrade pymc-microcluster."
+            )
+        stored = arrays.pop("digest", _text("")).tobytes()
+        if kind != FORMAT or stored != _digest(arrays).encode():
+            raise damaged
+        self.settings, self.saved = header["settings"], _unpack(header, arrays)
+
+
+def _text(text: str) -> np.ndarray:
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def _digest(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {list(array.shape)}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def _pack(snapshot: Snapshot) -> dict[str, Any]:
+    now = zip(Parameters._fields, zip(*snapshot.parameters, strict=True), strict=True)
+    arrays: dict[str, Any] = {f"now/{name}": np.array(values) for name, values in now}
+    arrays |= {f"kept/{name}": values for name, values in snapshot.kept.items()}
+    for number, (layout, states) in enumerate(zip(snapshot.layouts, snapshot.states, strict=True)):
+        arrays |= {f"shard{number}/{name}": array for name, array in layout._asdict().items()}
+        for chain, (labels, visits, changes) in enumerate(states):
+            entries = {
+                "labels": labels,
+                "pair_activity": visits.pairs.activity,
+                "item_activity": visits.items.activity,
+                "changes": np.concatenate([np.empty((2, 0), np.int32), *changes], axis=1),
+                "ends": np.cumsum([part.shape[1] for part in changes], dtype=np.int64),
+            }
+            arrays |= {f"shard{number}/chain{chain}/{k}": array for k, array in entries.items()}
+    return arrays
+
+
+def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Snapshot:
+    settings, rounds = header["settings"], header["rounds"]
+    chains, tuned = (
+        range(settings["chains"]),
+        settings["sweeps"] * min(rounds, settings["tune"] + 1),
+    )
+
+    def state(shard: int, chain: int) -> State:
+        prefix = f"shard{shard}/chain{chain}/"
+        labels, weights = arrays[prefix + "labels"], arrays[f"shard{shard}/weights"]
+        visits = Visits(
+            make_schedule(weights, arrays[prefix + "pair_activity"], tuned),
+            make_schedule(np.ones(len(labels)), arrays[prefix + "item_activity"], tuned),
+        )
+        changes = np.split(arrays[prefix + "changes"], arrays[prefix + "ends"], axis=1)[:-1]
+        return State(labels, visits, tuple(changes))
+
+    shards = range(header["shards"])
+    return Snapshot(
+        rounds,
+        tuple(
+            Parameters(*(arrays[f"now/{name}"][c] for name in Parameters._fields)) for c in chains
+        ),
+        {name[5:]: array for name, array in arrays.items() if name.startswith("kept/")},
+        [Layout(*(arrays[f"shard{s}/{name}"] for name in Layout._fields)) for s in shards],
+        [[state(shard, chain) for chain in chains] for shard in shards],
+    )

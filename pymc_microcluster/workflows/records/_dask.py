@@ -1,0 +1,159 @@
+"""Running the shards' rounds on the workers of a ``dask.distributed`` client.
+
+Each worker thread gets a fixed bundle of (shard, chain) jobs and one task a round, which depends
+on the bundle's previous task. Shards and states are the results of tasks, so they stay where they
+were computed, and Dask rebuilds those of a lost worker by running its rounds again.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_microcluster.workflows.records._crews import Crew, States
+from pymc_microcluster.workflows.records._parameters import Counts, add_counts
+from pymc_microcluster.workflows.records._shards import Layout, Orders, Part, Shard, State
+
+Outcomes = list[tuple[State | None, Counts | None]]
+
+
+def in_memory(records: Any, client: Any) -> Any:
+    """Compute a Dask DataFrame or Series, whose values have to be counted in one place."""
+    if not hasattr(records, "__dask_graph__") or records.__dask_graph__() is None:
+        return records
+    return records.compute() if client is None else client.compute(records).result()
+
+
+def check_client(client: Any) -> None:
+    """Refuse what is not a running, blocking client with a worker."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError('client= needs Dask: pip install "pymc-microcluster[dask]"') from None
+    if not isinstance(client, Client):
+        raise ValueError(
+            f"client must be a dask.distributed.Client, but it is a {type(client).__name__}. "
+            "Wrap a cluster or an address in Client(...)."
+        )
+    if client.status != "running" or client.asynchronous:
+        state = "asynchronous" if client.status == "running" else client.status
+        raise ValueError(f"client is {state}. Pass a running client made with Client(...).")
+    if not client.nthreads():
+        raise ValueError("client has no workers. Start some, and call client.wait_for_workers().")
+
+
+class DaskCrew(Crew):
+    """A handle is one future for each bundle."""
+
+    def __init__(self, chains: int, client: Any) -> None:
+        self._chains, self._client = chains, client
+        self._shards: list[Any] = []
+
+    def __enter__(self) -> "Crew":
+        self._shield(True)
+        return self
+
+    def load(self, parts: Iterable[Part], sizes: Sequence[int], states: States | None) -> Any:
+        import dask
+
+        threads = self._client.nthreads()
+        seats = [worker for worker in sorted(threads) for _ in range(threads[worker])]
+        # Consecutive jobs go together, so that few shards are needed on two workers.
+        work = np.repeat(sizes, self._chains)
+        seat_of_job = ((np.cumsum(work) - work / 2) * len(seats) // work.sum()).astype(int)
+        self._bundles = [
+            (seats[seat], [divmod(job, self._chains) for job in jobs.tolist()])
+            for seat in range(len(seats))
+            if len(jobs := np.flatnonzero(seat_of_job == seat))
+        ]
+        # The records travel inside the tasks, because scattered data is lost with its worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+            for part in parts:
+                home = seats[seat_of_job[part.number * self._chains]]
+                self._shards.append(self._submit("shard", home, _build, _Opaque(part)))
+            handle = []
+            for worker, jobs in self._bundles:
+                start = [(states[shard][chain] if states else None, None) for shard, chain in jobs]
+                handle.append(self._submit("start", worker, _Opaque.open, _Opaque(start)))
+        return handle
+
+    def advance(self, handle: Any, orders: Orders) -> tuple[Any, list[Counts]]:
+        following, reports = [], []
+        for (worker, jobs), previous in zip(self._bundles, handle, strict=True):
+            shards, chains = [self._shards[shard] for shard, _ in jobs], [c for _, c in jobs]
+            arguments = shards, chains, previous, _Opaque(orders)
+            following.append(self._submit("round", worker, _advance, *arguments))
+            reports.append(self._submit("counts", worker, _report, chains, following[-1]))
+        reports = self._client.gather(reports)
+        return following, [
+            add_counts([report[chain] for report in reports if chain in report])
+            for chain in range(self._chains)
+        ]
+
+    def layouts(self) -> list[Layout]:
+        return self._client.gather(self._client.map(_layout, self._shards, pure=False))
+
+    def states(self, handle: Any) -> States:
+        flat = [state for outcomes in self._client.gather(handle) for state, _ in outcomes]
+        return [flat[job : job + self._chains] for job in range(0, len(flat), self._chains)]
+
+    def __exit__(self, *exception: Any) -> None:
+        self._shards = []
+        self._shield(False)
+
+    def _submit(self, name: str, worker: str, function: Callable[..., Any], *args: Any) -> Any:
+        key = f"deduplicate_{name}-{uuid.uuid4().hex}"
+        options = {"key": key, "workers": [worker], "allow_other_workers": True}
+        return self._client.submit(function, *args, **options)
+
+    def _shield(self, on: bool) -> None:
+        # A worker that has gone needs no protection, and must not cost the run its result.
+        with contextlib.suppress(OSError, RuntimeError):
+            self._client.run(_ignore_interrupts, os.getpid(), on, on_error="ignore")
+
+
+class _Opaque:
+    """Stops Dask from searching a value for futures, and from rebuilding its named tuples."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def open(self) -> Any:
+        return self._value
+
+
+def _build(part: _Opaque) -> Shard:
+    return Shard(part.open())
+
+
+def _advance(shards: list[Shard], chains: list[int], previous: Outcomes, orders: _Opaque) -> Any:
+    jobs = zip(shards, chains, previous, strict=True)
+    return [shard.advance(chain, state, orders.open()) for shard, chain, (state, _) in jobs]
+
+
+def _report(chains: list[int], outcomes: Any) -> dict[int, Counts]:
+    by_chain: dict[int, list[Counts]] = {}
+    for chain, (_, counts) in zip(chains, outcomes, strict=True):
+        by_chain.setdefault(chain, []).append(counts)
+    return {chain: add_counts(counts) for chain, counts in by_chain.items()}
+
+
+def _layout(shard: Shard) -> Layout:
+    return shard.layout
+
+
+def _ignore_interrupts(client_pid: int, on: bool, dask_worker: Any) -> None:
+    """Ctrl-C reaches a local cluster's processes too, and would end them with all their draws."""
+    parent = multiprocessing.parent_process()
+    is_local = parent is not None and parent.pid == client_pid
+    if is_local and threading.current_thread() is threading.main_thread():
+        if on:
+            dask_worker._interrupt_handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        elif handler := vars(dask_worker).pop("_interrupt_handler", None):
+            signal.signal(signal.SIGINT, handler)

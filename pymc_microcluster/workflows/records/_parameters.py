@@ -1,0 +1,103 @@
+"""The parameters that all records share: their priors, and their update from a few counts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_microcluster.likelihoods.records._evidence import Tallies
+from pymc_microcluster.likelihoods.records._posterior import FieldPriors, update_fields
+from pymc_microcluster.likelihoods.records._scorer import KEEP, REDRAW
+from pymc_microcluster.samplers._pair_sweep import START_SPREAD
+
+#: The parameters of a beta distribution, a Dirichlet and a normal for the logarithm.
+DISTORTION_PRIOR, SLIP_PRIOR, CONCENTRATION_PRIOR = (1.0, 9.0), (1.0, 1.0, 1.0, 1.0), (2.0, 1.0)
+#: A share that underflowed to zero would rule its sizes out.
+_LEAST_SHARE = 1e-300
+
+
+class Parameters(NamedTuple):
+    """The model's continuous variables, and an auxiliary one.
+
+    The prior's ``K!`` ties all records together. As ``K! = ∫ t^K e^-t dt``, a ``t`` drawn from
+    ``Gamma(K + 1)`` replaces it by one factor for each entity, and blocks become independent.
+    """
+
+    size_shares: np.ndarray
+    distortion: np.ndarray
+    slip_shares: np.ndarray
+    concentration: np.ndarray
+    log_t: np.ndarray
+
+    def of_fields(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the arguments that :class:`NoisyRecords` takes."""
+        return self.distortion, self.slip_shares[:, :REDRAW], self.concentration
+
+
+class Counts(NamedTuple):
+    """All that the parameters need to know about some records, and two sampler stats.
+
+    Every entry is a whole number, so a total does not depend on how the records were divided.
+    """
+
+    #: The two arrays of :class:`Tallies`.
+    draws: np.ndarray
+    urns: np.ndarray
+    #: The entities in each band of sizes.
+    bands: np.ndarray
+    #: The records whose label changed, and the pairs that were visited.
+    moved: int
+    visited: int
+
+
+def add_counts(parts: Sequence[Counts]) -> Counts:
+    """Return the counts of all the parts' records together."""
+    if len(parts) == 1:
+        return parts[0]
+    draws, urns, bands, moved, visited = zip(*parts, strict=True)
+    all_urns = np.zeros((len(urns[0]), max(part.shape[1] for part in urns)))
+    for part in urns:
+        all_urns[:, : part.shape[1]] += part
+    return Counts(np.sum(draws, 0), all_urns, np.sum(bands, 0), sum(moved), sum(visited))
+
+
+def size_prior(n_bands: int) -> np.ndarray:
+    """Return the Dirichlet weights of the bands of sizes."""
+    return 1 / np.arange(1, n_bands + 1)
+
+
+def first_parameters(rng: np.random.Generator, n: int, n_bands: int, n_fields: int) -> Parameters:
+    """Start from the priors' centres, with odds of a link that differ from chain to chain."""
+    sizes, ones = size_prior(n_bands), np.ones(n_fields)
+    return Parameters(
+        sizes / sizes.sum(),
+        ones * DISTORTION_PRIOR[0] / sum(DISTORTION_PRIOR),
+        np.outer(ones, SLIP_PRIOR) / sum(SLIP_PRIOR),
+        ones * np.exp(CONCENTRATION_PRIOR[0]),
+        np.array(np.log(n) + rng.uniform(-START_SPREAD, START_SPREAD)),
+    )
+
+
+def update_parameters(
+    rng: np.random.Generator, old: Parameters, counts: Counts, graded: np.ndarray
+) -> Parameters:
+    """Leave the posterior invariant, given counts that were drawn under ``old``.
+
+    The size shares and ``t`` are conjugate. The fields' parameters are updated given an exact draw
+    of each entity's latent history, which is then forgotten.
+    """
+    priors = (DISTORTION_PRIOR, SLIP_PRIOR, CONCENTRATION_PRIOR)
+    by_field = FieldPriors(*(np.tile(prior, (len(graded), 1)) for prior in priors))
+    distortion = old.distortion[:, None]
+    log_rates = np.log(np.concatenate([distortion * old.slip_shares, 1 - distortion], axis=1))
+    log_concentration, tallies = np.log(old.concentration), Tallies(counts.draws, counts.urns)
+    update_fields(rng, log_rates, log_concentration, tallies, by_field, graded)
+    slips = np.exp(log_rates[:, :KEEP])
+    size_shares = rng.dirichlet(size_prior(len(counts.bands)) + counts.bands)
+    return Parameters(
+        np.maximum(size_shares, _LEAST_SHARE),
+        slips.sum(axis=1),
+        slips / slips.sum(axis=1, keepdims=True),
+        np.exp(log_concentration),
+        np.array(np.log(rng.standard_gamma(counts.bands.sum() + 1))),
+    )
