@@ -91,9 +91,7 @@ def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace
 
     start = time.perf_counter()
     by_edits = [
-        compare.DamerauLevenshteinAtThresholds(column, [1, 2]).configure(
-            term_frequency_adjustments=True
-        )
+        compare.LevenshteinAtThresholds(column, [1, 2]).configure(term_frequency_adjustments=True)
         for column in table
     ]
     settings = SettingsCreator(
@@ -107,7 +105,7 @@ def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace
     linker = Linker(registered, settings, log_level=None)
     strict = [block_on(*columns) for columns in itertools.combinations(table, 4)]
     linker.training.estimate_probability_two_random_records_match(strict, recall=0.7)
-    linker.training.estimate_u_using_random_sampling(max_pairs=1e7, seed=0)
+    linker.training.estimate_u_using_random_sampling(max_pairs=5e6, seed=0)
     for columns in (("surname", "birth_date"), ("given_name", "address")):
         linker.training.estimate_parameters_using_expectation_maximisation(block_on(*columns))
     pairs = linker.inference.predict(threshold_match_probability=0.5)

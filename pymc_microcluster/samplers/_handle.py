@@ -55,7 +55,7 @@ class BoundScorer:
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer = scorer
-        self._bind = _binder(str(numba.typeof(scorer)), tuple(source_files(scorer)))
+        self._bind = _binder(tuple(source_files(scorer)))
         addresses = np.zeros(len(Handle._fields), np.int64)
         # The first call, which has no room to write to, only asks how much it needs.
         self._memory = np.zeros(self._bind(scorer, addresses[:0], addresses), np.int64)
@@ -68,8 +68,8 @@ class BoundScorer:
 
 
 @functools.cache
-def _binder(scorer_type: str, files: tuple[str, ...]) -> Any:
-    """Return the function that compiles one type of scorer and takes its addresses."""
+def _binder(files: tuple[str, ...]) -> Any:
+    """Return the function that compiles the scorers of these files and takes their addresses."""
 
     def bind(scorer: Scorer, memory: np.ndarray, addresses: np.ndarray) -> int:
         needed = _words(scorer)
@@ -84,7 +84,7 @@ def _binder(scorer_type: str, files: tuple[str, ...]) -> Any:
         return dispatcher(bind)
     # Numba's disk cache watches this file only, so the name carries the version of the scorer's.
     with contextlib.suppress(OSError, RuntimeError):
-        key = repr((scorer_type, [Path(file).read_bytes() for file in files]))
+        key = repr([Path(file).read_bytes() for file in files])
         bind.__qualname__ = f"bind_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
         return numba.njit(cache=True, **NO_ALLOCATION)(bind)
     return dispatcher(bind)

@@ -1,14 +1,15 @@
 """Who runs the shards' rounds: this process's threads. Dask's workers are in ``_dask``."""
 
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from pymc_microcluster.workflows.records._parameters import Counts, add_counts
 from pymc_microcluster.workflows.records._shards import Layout, Orders, Part, Shard, State
 
-#: Below this many records, threads lose more to the interpreter's lock than they gain.
-_FEW_RECORDS = 5000
+#: On jobs of fewer seconds than this, threads lose more to the interpreter's lock than they gain.
+_SHORT_JOB = 0.003
 
 #: For each shard, the state of each chain.
 States = list[list[State]]
@@ -50,13 +51,10 @@ class ThreadCrew(Crew):
 
     def __init__(self, chains: int, cores: int) -> None:
         self._chains, self._pool = chains, ThreadPoolExecutor(cores)
-        self._map: Callable[..., Any] = map
-        self._parallel = cores > 1
+        self._cores, self._job_seconds = cores, 0.0
 
     def load(self, parts: Iterable[Part], sizes: Sequence[int], states: States | None) -> Any:
-        if self._parallel and sum(sizes) >= _FEW_RECORDS:
-            self._map = self._pool.map
-        self._shards: list[Shard] = list(self._map(Shard, parts))
+        self._shards: list[Shard] = list(self._pool.map(Shard, parts))
         return states or [[None] * self._chains for _ in sizes]
 
     def advance(self, handle: Any, orders: Orders) -> tuple[Any, list[Counts]]:
@@ -66,7 +64,11 @@ class ThreadCrew(Crew):
             shard, chain = divmod(job, chains)
             return self._shards[shard].advance(chain, handle[shard][chain], orders)
 
-        states, counts = zip(*self._map(run, range(len(handle) * chains)), strict=True)
+        # The clock decides only who runs the jobs, which does not change their results.
+        jobs, start = range(len(handle) * chains), time.process_time()
+        threaded = self._cores > 1 and self._job_seconds > _SHORT_JOB
+        states, counts = zip(*(self._pool.map if threaded else map)(run, jobs), strict=True)
+        self._job_seconds = (time.process_time() - start) / len(jobs)
         by_shard = [list(states[job : job + chains]) for job in range(0, len(states), chains)]
         return by_shard, [add_counts(counts[chain::chains]) for chain in range(chains)]
 
