@@ -18,7 +18,7 @@ from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_microcluster as pmc
-from pymc_microcluster.workflows._groups import form_groups
+from pymc_microcluster.workflows.groups._form_groups import form_groups
 
 
 def ours(points: np.ndarray, k: int, seed: int = 0, cores: int = 1, **options: Any) -> Any:

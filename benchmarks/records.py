@@ -115,7 +115,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pmc.ConvergenceWarning)
-    small = pmc.datasets.simulate_records(100, random_seed=0).records
+    small = pmc.datasets.simulate_records(100, random_seed=0).data
     pmc.deduplicate(small, draws=10, tune=0, progressbar=False).pairs()
     for part in arguments.parts:
         parts[part](arguments)

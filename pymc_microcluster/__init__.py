@@ -46,16 +46,19 @@ from pymc_microcluster.steps._chaperones import Chaperones
 from pymc_microcluster.steps._joint_assignment import JointAssignment
 from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
-from pymc_microcluster.workflows._documents import DocumentsResult, cluster_documents
-from pymc_microcluster.workflows._documents_model import documents_model
-from pymc_microcluster.workflows._groups import form_groups
-from pymc_microcluster.workflows._groups_model import groups_model
-from pymc_microcluster.workflows._groups_result import GroupsResult
 from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
-from pymc_microcluster.workflows._survey import SurveyResult, sort_survey, survey_model
+from pymc_microcluster.workflows.documents._cluster_documents import (
+    DocumentsResult,
+    cluster_documents,
+)
+from pymc_microcluster.workflows.documents._model import documents_model
+from pymc_microcluster.workflows.groups._form_groups import form_groups
+from pymc_microcluster.workflows.groups._model import groups_model
+from pymc_microcluster.workflows.groups._result import GroupsResult
 from pymc_microcluster.workflows.records._deduplicate import deduplicate
 from pymc_microcluster.workflows.records._model import deduplication_model
 from pymc_microcluster.workflows.records._result import DeduplicationResult
+from pymc_microcluster.workflows.survey._sort_survey import SurveyResult, sort_survey, survey_model
 
 __all__ = [
     "CRP",

@@ -19,6 +19,14 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
     return int(number)
 
 
+def check_share(name: str, value: Any) -> float:
+    """Return ``value`` as a float, if it is one number from 0 to 1."""
+    share = as_floats(name, value)
+    if share.ndim or not 0 <= share <= 1:
+        raise ValueError(f"{name} must be a number from 0 to 1, but it is {value!r}.")
+    return float(share)
+
+
 def check_option(name: str, value: Any, options: Collection[str]) -> str:
     """Return ``value``, if it is one of ``options``."""
     if not isinstance(value, str) or value not in options:
@@ -33,6 +41,17 @@ def check_cores(cores: Any) -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def check_seed(random_seed: Any) -> np.random.Generator:
+    """Return the generator that ``random_seed`` is, or seeds."""
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_seed must be an integer of at least 0, a numpy.random.Generator or None, "
+            f"but it is {random_seed!r}."
+        ) from None
 
 
 def as_floats(name: str, value: Any) -> np.ndarray:

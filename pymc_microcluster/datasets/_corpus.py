@@ -1,30 +1,14 @@
 """A simulated corpus whose documents each have one topic."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
-from pymc_microcluster._checks import RandomSeed, as_floats, check_count
+from pymc_microcluster._checks import RandomSeed, check_count, check_seed, check_share
+from pymc_microcluster.datasets._simulation import Simulation
 
-__all__ = ["Corpus", "simulate_corpus"]
+__all__ = ["simulate_corpus"]
 
 _TOKENS_AT_A_TIME = 2_000_000
-
-
-class Corpus(NamedTuple):
-    """What :func:`simulate_corpus` returns.
-
-    Attributes
-    ----------
-    data : scipy.sparse.csr_array
-        ``(n, n_words)``: how often each document holds each word.
-    labels : ndarray
-        ``(n,)``: the topic of each document.
-    """
-
-    data: sparse.csr_array
-    labels: np.ndarray
 
 
 def simulate_corpus(
@@ -36,7 +20,7 @@ def simulate_corpus(
     topic_words: int = 100,
     topic_share: float = 0.2,
     random_seed: RandomSeed = None,
-) -> Corpus:
+) -> Simulation:
     """Simulate the word counts of ``n`` documents on ``k`` equally common topics.
 
     As in real text, most tokens say nothing about the topic: they follow Zipf's law over the whole
@@ -59,17 +43,15 @@ def simulate_corpus(
 
     Returns
     -------
-    Corpus
-        A named tuple of ``data`` and ``labels``.
+    Simulation
+        A sparse ``(n, n_words)`` table of counts, and each document's topic.
     """
     n, k = check_count("n", n), check_count("k", k)
     n_words, length = check_count("n_words", n_words), check_count("length", length)
     topic_words = check_count("topic_words", topic_words)
-    share = as_floats("topic_share", topic_share)
-    if share.ndim or not 0 <= share <= 1:
-        raise ValueError(f"topic_share must lie between 0 and 1, but it is {topic_share!r}.")
+    share = check_share("topic_share", topic_share)
 
-    rng = np.random.default_rng(random_seed)
+    rng = check_seed(random_seed)
     labels = rng.permutation(np.arange(n) % k)
     topics = rng.integers(n_words, size=(k, topic_words))
     blocks = []
@@ -83,7 +65,7 @@ def simulate_corpus(
         entries = (np.ones(tokens.size, np.int32), tokens.ravel(), starts)
         blocks.append(sparse.csr_array(entries, shape=(len(block), n_words)))
         blocks[-1].sum_duplicates()
-    return Corpus(sparse.vstack(blocks, format="csr"), labels)
+    return Simulation(sparse.vstack(blocks, format="csr"), labels)
 
 
 def _zipf(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> np.ndarray:

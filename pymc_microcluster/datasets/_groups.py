@@ -1,24 +1,16 @@
 """A simulated table with groups of equal size."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import RandomSeed, check_count
+from pymc_microcluster._checks import RandomSeed, as_floats, check_count, check_seed, check_share
+from pymc_microcluster.datasets._simulation import Simulation
 
 __all__ = ["simulate_groups"]
 
 LEVELS = ("a", "b", "c", "d")
 #: The chance that an item has its group's favourite level rather than a random one.
 LOYALTY = 0.7
-
-
-class SimulatedGroups(NamedTuple):
-    """A table, and the group that each of its rows was drawn from."""
-
-    data: pd.DataFrame
-    labels: np.ndarray
 
 
 def simulate_groups(
@@ -30,7 +22,7 @@ def simulate_groups(
     separation: float = 4.0,
     missing: float = 0.0,
     random_seed: RandomSeed = None,
-) -> SimulatedGroups:
+) -> Simulation:
     """Simulate a table whose rows come from ``k`` groups that are as equal as ``n`` allows.
 
     Parameters
@@ -50,8 +42,8 @@ def simulate_groups(
 
     Returns
     -------
-    data : pandas.DataFrame
-    labels : numpy.ndarray of shape (n,)
+    Simulation
+        The table, and each row's group.
     """
     from scipy.spatial import KDTree
 
@@ -59,11 +51,10 @@ def simulate_groups(
     n = check_count("n", n, minimum=k)
     n_numeric = check_count("n_numeric", n_numeric, minimum=0)
     n_categorical = check_count("n_categorical", n_categorical, minimum=int(n_numeric == 0))
-    if not 0 <= missing < 1:
-        raise ValueError(f"missing must be at least 0 and below 1, but it is {missing}.")
-    if not 0 <= separation < np.inf:
+    missing = check_share("missing", missing)
+    if as_floats("separation", separation).ndim or not 0 <= separation < np.inf:
         raise ValueError(f"separation must be finite and at least 0, but it is {separation}.")
-    rng = np.random.default_rng(random_seed)
+    rng = check_seed(random_seed)
     labels = rng.permutation(np.arange(n) % k)
     centres = rng.normal(size=(k, n_numeric))
     if k > 1 and n_numeric:
@@ -74,4 +65,4 @@ def simulate_groups(
         favourite = rng.permutation(max(k, len(LEVELS)))[labels] % len(LEVELS)
         codes = np.where(rng.random(n) < LOYALTY, favourite, rng.integers(len(LEVELS), size=n))
         data[f"c{column}"] = pd.Categorical.from_codes(codes, LEVELS)
-    return SimulatedGroups(data.mask(rng.random(data.shape) < missing), labels)
+    return Simulation(data.mask(rng.random(data.shape) < missing), labels)

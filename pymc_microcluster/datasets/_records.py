@@ -1,13 +1,12 @@
 """A simulated register of people, some of whom appear more than once."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import RandomSeed, as_floats, check_count
+from pymc_microcluster._checks import RandomSeed, check_count, check_seed, check_share
+from pymc_microcluster.datasets._simulation import Simulation
 
-__all__ = ["Register", "simulate_records"]
+__all__ = ["simulate_records"]
 
 _ONSETS = "b br c ch d f g gr h j k l l m m n n p r r s s sh st t t th v w z".split()
 _VOWELS = "a a a e e e i i o o u ai ea ie ou".split()
@@ -15,21 +14,6 @@ _CODAS = ["", "", "", "", "", "l", "m", "n", "n", "r", "r", "s", "t", "ck", "nd"
 _ROADS = [" Road", " Street", " Lane", " Avenue", " Way"]
 #: Of the cells that are distorted, this share gets an unrelated value and the rest a typo.
 _UNRELATED = 0.25
-
-
-class Register(NamedTuple):
-    """What :func:`simulate_records` returns.
-
-    Attributes
-    ----------
-    records : pandas.DataFrame
-        The rows, in random order.
-    labels : ndarray
-        ``(n,)``: the person that each row describes.
-    """
-
-    records: pd.DataFrame
-    labels: np.ndarray
 
 
 def simulate_records(
@@ -40,7 +24,7 @@ def simulate_records(
     missing: float = 0.03,
     n_sources: int | None = None,
     random_seed: RandomSeed = None,
-) -> Register:
+) -> Simulation:
     """Simulate ``n`` rows with a given name, surname, birth date, address and town.
 
     The names are made up, and skewed like real ones: about 1% of people have the commonest
@@ -52,7 +36,7 @@ def simulate_records(
     n : int
         The number of rows.
     duplicates : float
-        The share of rows that repeat a person, below 1. Each picks its person uniformly.
+        The share of rows that repeat a person. Each picks its person uniformly.
     distortion : float
         The chance that a cell of a repeat has a typo or, one time in four, an unrelated value.
     missing : float
@@ -63,16 +47,14 @@ def simulate_records(
 
     Returns
     -------
-    Register
-        A named tuple of ``records`` and ``labels``.
+    Simulation
+        The rows in random order, and the person that each describes.
     """
     n = check_count("n", n)
-    duplicates, distortion = (
-        _check_share("duplicates", duplicates),
-        _check_share("distortion", distortion),
-    )
-    missing = _check_share("missing", missing)
-    rng = np.random.default_rng(random_seed)
+    duplicates = check_share("duplicates", duplicates)
+    distortion = check_share("distortion", distortion)
+    missing = check_share("missing", missing)
+    rng = check_seed(random_seed)
     n_people = max(n - round(n * duplicates), 1)
     if n_sources is None:
         repeats = rng.integers(n_people, size=n - n_people)
@@ -92,14 +74,7 @@ def simulate_records(
         columns[name] = cells[order]
     if n_sources is not None:
         columns["source"] = sources[order]
-    return Register(pd.DataFrame(columns), pd.factorize(labels[order])[0])
-
-
-def _check_share(name: str, value: Any) -> float:
-    share = as_floats(name, value)
-    if share.ndim or not 0 <= share < 1:
-        raise ValueError(f"{name} must be at least 0 and below 1, but it is {value!r}.")
-    return float(share)
+    return Simulation(pd.DataFrame(columns), pd.factorize(labels[order])[0])
 
 
 def _across_sources(

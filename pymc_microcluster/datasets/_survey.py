@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import RandomSeed, as_floats, check_count
+from pymc_microcluster._checks import RandomSeed, as_floats, check_count, check_seed, check_share
 
 __all__ = ["SimulatedSurvey", "simulate_survey"]
 
@@ -39,7 +39,7 @@ def simulate_survey(
     n_options: Any = 3,
     dominance: float = 8.0,
     agreement: float = 8.0,
-    blank_share: float = 0.0,
+    missing: float = 0.0,
     random_seed: RandomSeed = None,
 ) -> SimulatedSurvey:
     """Simulate respondents who are mixtures of groups, each with one main group.
@@ -61,7 +61,7 @@ def simulate_survey(
     agreement : float
         A group's answer probabilities are Dirichlet with parameters 1, plus this for a favourite
         option drawn at random.
-    blank_share : float
+    missing : float
         The probability that an answer is left blank.
     random_seed : int or numpy.random.Generator, optional
         Seeds the simulation.
@@ -79,16 +79,12 @@ def simulate_survey(
     counts = [
         check_count("n_options", v, minimum=2) for v in np.broadcast_to(n_options, n_questions)
     ]
-    limits = (
-        ("dominance", dominance, 1e9),
-        ("agreement", agreement, 1e9),
-        ("blank_share", blank_share, 1),
-    )
-    for name, value, most in limits:
-        if as_floats(name, value).ndim or not 0 <= value <= most:
-            raise ValueError(f"{name} must be a number from 0 to {most:g}, but it is {value!r}.")
+    missing = check_share("missing", missing)
+    for name, value in (("dominance", dominance), ("agreement", agreement)):
+        if as_floats(name, value).ndim or not 0 <= value <= 1e9:
+            raise ValueError(f"{name} must be a number from 0 to 1e9, but it is {value!r}.")
 
-    rng = np.random.default_rng(random_seed)
+    rng = check_seed(random_seed)
     k, n = len(sizes), sum(sizes)
     labels, rows = rng.permutation(np.repeat(np.arange(k), sizes)), np.arange(n)
     membership = rng.gamma(1 + dominance * np.eye(k)[labels])
@@ -105,7 +101,7 @@ def simulate_survey(
         parameters = 1 + agreement * np.eye(count)[rng.integers(count, size=k)]
         profiles = np.array([rng.dirichlet(row) for row in parameters])
         chosen = options[rng.multinomial(1, membership @ profiles).argmax(axis=1)]
-        chosen[rng.random(n) < blank_share] = None
+        chosen[rng.random(n) < missing] = None
         answers[f"q{number}"], beta[f"q{number}"] = (
             chosen,
             pd.DataFrame(parameters, columns=options),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._checks import RandomSeed, check_cores, check_count
+from pymc_microcluster._checks import RandomSeed, check_cores, check_count, check_seed
 from pymc_microcluster.decision._comparison import compare
 from pymc_microcluster.decision._constraints import Constraints, check_constraints
 from pymc_microcluster.decision._draws import CHUNK, Draws, positions_in, read_draws
@@ -140,7 +140,7 @@ def bayes_action(
         loss, false_link_cost, missed_link_cost, target, weight, pseudocount, label_invariant
     )
     restarts = None if restarts is None else check_count("restarts", restarts)
-    cores, rng = check_cores(cores), np.random.default_rng(random_seed)
+    cores, rng = check_cores(cores), check_seed(random_seed)
     draws = read_draws(samples, var_name)
     rules = check_constraints(draws, checked, min_size, max_size, max_clusters, allowed, keep_apart)
     by_label = checked.kind == "misclassification"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._checks import check_share
 from pymc_microcluster.decision._blocks import find_blocks
 from pymc_microcluster.decision._draws import Draws, read_draws
 
@@ -40,9 +40,8 @@ def coclustering(
     scipy.sparse.csr_array of shape (item, item)
         Symmetric, with ones on the diagonal.
     """
-    if as_floats("min_probability", min_probability).ndim or not 0 <= min_probability <= 1:
-        raise ValueError(f"min_probability must lie from 0 to 1, but it is {min_probability!r}.")
-    return pair_probabilities(read_draws(samples, var_name), min_probability)
+    least = check_share("min_probability", min_probability)
+    return pair_probabilities(read_draws(samples, var_name), least)
 
 
 def pair_probabilities(draws: Draws, least: float = 0.0) -> sparse.csr_array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_count
+from pymc_microcluster._checks import RandomSeed, check_count, check_seed
 from pymc_microcluster.priors._evaluate import is_fixed
 from pymc_microcluster.priors._fit import PriorFit, fit_prior
 from pymc_microcluster.priors._labels import cluster_codes
@@ -101,7 +101,7 @@ def _simulate(
 ) -> tuple[np.ndarray, dict[Any, np.ndarray]]:
     """Return the observed statistics, and a ``(draw, statistic)`` table for each prior."""
     codes, draws = cluster_codes("labels", labels), check_count("draws", draws)
-    rng, simulated = np.random.default_rng(random_seed), {}
+    rng, simulated = check_seed(random_seed), {}
     for name, dist in _named_priors(priors, codes).items():
         op, params = read_prior(f"priors[{name!r}]", dist)
         if op.n != len(codes):

@@ -100,12 +100,13 @@ def collapsed_rv(op: CollapsedRV, z: Any, params: Sequence[Any], **kwargs: Any) 
 
 def check_labels(z: Any, n: int | None = None) -> tuple[Any, int]:
     """Return ``z`` as a vector of integer labels and its length, which must equal ``n``."""
-    z = z if isinstance(z, Variable) else pt.as_tensor_variable(np.array(z))
+    z = z if isinstance(z, Variable) else np.array(z)
     if z.ndim != 1 or np.dtype(z.dtype).kind not in "iub":
         raise ValueError(
             f"z must be a vector of integer labels, but it has {z.ndim} dimensions "
             f"and dtype {z.dtype}."
         )
+    z = pt.as_tensor_variable(z)
     prior = z.owner.op if z.owner else None
     try:
         length = prior.n if isinstance(prior, LabelPrior) else static_shape(z)[0]
@@ -138,7 +139,7 @@ def labels_of(rv: Any) -> Any:
     return z
 
 
-def number_clusters(z: np.ndarray) -> tuple[np.ndarray, int]:
+def compact_labels(z: np.ndarray) -> tuple[np.ndarray, int]:
     """Renumber any integer labels as ``0..K-1``, in linear time if they are small; and give K."""
     if z.min() < 0 or z.max() > 4 * len(z):
         distinct, labels = np.unique(z, return_inverse=True)

@@ -13,7 +13,7 @@ from pymc_microcluster._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import (
     Observations,
     collapsed_rv,
-    number_clusters,
+    compact_labels,
     static_shape,
 )
 from pymc_microcluster.likelihoods._categorical_scorer import (
@@ -78,7 +78,7 @@ def _log_marginal(alpha: np.ndarray, codes: np.ndarray, z: np.ndarray, n_levels:
     gradient = np.zeros_like(alpha)
     if ((codes < -1) | (codes >= n_levels) | (codes != np.floor(codes))).any():
         return -np.inf, gradient
-    (labels, count), logp, start = number_clusters(z), 0.0, 0
+    (labels, count), logp, start = compact_labels(z), 0.0, 0
     for column, levels in zip(codes.T.astype(np.int64), n_levels, strict=True):
         field, start, known = slice(start, start + levels), start + levels, column >= 0
         cells, repeats = _tally(labels[known] * levels + column[known], count * levels)

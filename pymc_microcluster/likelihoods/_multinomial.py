@@ -17,7 +17,7 @@ from pymc_microcluster.likelihoods._base import (
     Observations,
     check_labels,
     collapsed_rv,
-    number_clusters,
+    compact_labels,
     static_shape,
 )
 from pymc_microcluster.likelihoods._counts_input import as_count_matrix
@@ -99,7 +99,7 @@ class MultinomialRV(CollapsedRV):
         alpha = np.broadcast_to(alpha, self.n_words)
         if not (alpha > 0).all() or lengths.min() < 0:
             raise ValueError("CollapsedMultinomial needs alpha > 0 and lengths >= 0.")
-        counts = _draw_counts(rng, number_clusters(z)[0], alpha, lengths)
+        counts = _draw_counts(rng, compact_labels(z)[0], alpha, lengths)
         if not self.entries:
             return counts.toarray()
         padded = np.zeros((np.minimum(lengths, self.n_words).sum(), 3), self.dtype)
@@ -257,7 +257,7 @@ def _logp(
     if not possible or not (np.isfinite(alpha) & (alpha > 0)).all():
         return -np.inf, np.zeros(alpha.shape)
 
-    labels, k = number_clusters(z)
+    labels, k = compact_labels(z)
     each = np.broadcast_to(alpha, n_words)
     total, tokens = each.sum(), np.bincount(labels, lengths)
     tokens = tokens[tokens > 0]

@@ -7,7 +7,7 @@ from pymc.distributions.dist_math import check_parameters
 from scipy.special import digamma, gammaln
 
 from pymc_microcluster._ops import call_with_gradient
-from pymc_microcluster.likelihoods._base import Observations, number_clusters
+from pymc_microcluster.likelihoods._base import Observations, compact_labels
 from pymc_microcluster.likelihoods._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -43,7 +43,7 @@ class NormalObservations(Observations):
 def _log_marginal(*inputs: np.ndarray) -> tuple:
     """Return the logp and its gradients in ``mu``, ``kappa``, ``alpha`` and ``beta``."""
     mu, kappa, alpha, beta, values, z = inputs
-    labels, count = number_clusters(z)
+    labels, count = compact_labels(z)
     known = ~np.isnan(values)
     sizes = sum_by_cluster(labels, count, known)
     means = sum_by_cluster(labels, count, np.where(known, values, 0.0)) / np.maximum(sizes, 1)
@@ -80,7 +80,7 @@ class CollapsedNormalRV(ColumnsRV):
 
     def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
         z, mu, kappa, alpha, beta = params
-        labels, count = number_clusters(z)
+        labels, count = compact_labels(z)
         sigma = np.sqrt(beta / rng.gamma(alpha, size=(count, len(mu))))
         means = rng.normal(mu, sigma / np.sqrt(kappa))
         return rng.normal(means[labels], sigma[labels]).reshape(self.data_shape)

@@ -9,7 +9,7 @@ from scipy.special import digamma, gammaln
 
 from pymc_microcluster._jit import hot
 from pymc_microcluster._ops import call_with_gradient
-from pymc_microcluster.likelihoods._base import Observations, number_clusters
+from pymc_microcluster.likelihoods._base import Observations, compact_labels
 from pymc_microcluster.likelihoods._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -93,7 +93,7 @@ def _log_marginal(alpha: np.ndarray, beta: np.ndarray, counts: np.ndarray, z: np
     """Return the logp and its gradients in ``alpha`` and ``beta``."""
     if counts.min() < 0 or (counts != np.floor(counts)).any():
         return -np.inf, np.zeros_like(alpha), np.zeros_like(beta)
-    labels, count = number_clusters(z)
+    labels, count = compact_labels(z)
     sizes, totals = np.bincount(labels)[:, None], sum_by_cluster(labels, count, counts)
     shape, rate = alpha + totals, beta + sizes
     with np.errstate(all="ignore"):
@@ -123,7 +123,7 @@ class CollapsedPoissonRV(ColumnsRV):
 
     def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
         z, alpha, beta = params
-        labels, count = number_clusters(z)
+        labels, count = compact_labels(z)
         rates = rng.gamma(alpha, 1 / beta, (count, len(alpha)))
         return rng.poisson(rates[labels]).reshape(self.data_shape)
 

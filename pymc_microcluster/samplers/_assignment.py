@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_microcluster._checks import RandomSeed, as_floats, check_count
+from pymc_microcluster._checks import RandomSeed, as_floats, check_count, check_seed
 from pymc_microcluster.samplers._assignment_sampler import (
     DP,
     MAX_DIFFICULTY,
@@ -89,7 +89,7 @@ def sample_assignment(
     sizes = check_sizes(n, k, min_size, max_size, size_log_weights)
     sampler = AssignmentSampler(sizes, method, max_tries, max_difficulty)
     samples = np.empty((check_count("draws", draws), n), np.int64)
-    rng = np.random.default_rng(random_seed)
+    rng = check_seed(random_seed)
     labels = legal_assignment(table, sizes) if start is None else _check_start(start, table, sizes)
     plan = sampler.plan(table)
     if method == "rejection":

@@ -45,7 +45,7 @@ class JointAssignment(LabelStep):
     -----
     The sampler stats are ``method`` (what ran, as an index into ``method_names``), ``mean_block``
     and ``largest_block`` (items redrawn together), ``moved`` (the share of items that changed
-    cluster) and ``accepted`` (the share of corrected moves that were kept, and otherwise 1).
+    cluster) and ``accept`` (the share of corrected moves that were kept, and otherwise 1).
     """
 
     name = "joint_assignment"
@@ -54,7 +54,7 @@ class JointAssignment(LabelStep):
         "method": (np.int8, []),
         "mean_block": (np.float64, []),
         "largest_block": (np.int64, []),
-        "accepted": (np.float64, []),
+        "accept": (np.float64, []),
     }
 
     def __init__(
@@ -134,7 +134,7 @@ class JointAssignment(LabelStep):
         if correction is not None:
             return self._corrected_sweeps(table, correction, labels)
         info = self._sampler.update(self.rng, table, labels, sweeps=self.sweeps)
-        return labels, info._asdict() | {"accepted": 1.0}
+        return labels, info._asdict() | {"accept": 1.0}
 
     def _corrected_sweeps(
         self, table: np.ndarray, correction: Correction, labels: np.ndarray
@@ -153,5 +153,5 @@ class JointAssignment(LabelStep):
             "method": len(METHOD_NAMES),
             "mean_block": sum(blocks) / max(len(blocks), 1),
             "largest_block": max(blocks, default=0),
-            "accepted": accepted / len(blocks) if blocks else 1.0,
+            "accept": accepted / len(blocks) if blocks else 1.0,
         }

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import psutil
 
+from pymc_microcluster.workflows._sampling import Sampling
+
 #: Where Linux keeps a container's limit, in the two versions of control groups.
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -20,8 +22,9 @@ def available_bytes() -> int:
     return int(available)
 
 
-def check_memory(n: int, chains: int, draws: int, *, label_bytes: float, working: float) -> None:
+def check_memory(n: int, sampling: Sampling, *, label_bytes: float, working: float) -> None:
     """Compare the free memory with ``working`` bytes plus ``label_bytes`` for each drawn label."""
+    chains, draws = sampling.chains, sampling.draws
     trace, available = label_bytes * n * chains * draws, available_bytes()
     if working + trace <= available:
         return

@@ -51,12 +51,12 @@ class ClusteringResult:
         members = pd.Series(self.confidence.to_numpy()).groupby(clusters, observed=False)
         return pd.DataFrame({"size": members.size(), "confidence": members.mean()})
 
-    def plot(self, *, axes: Any = None) -> np.ndarray:
+    def plot(self, *, ax: Any = None) -> np.ndarray:
         """Draw the clusters beside a histogram of confidence.
 
         Parameters
         ----------
-        axes : pair of matplotlib.axes.Axes, optional
+        ax : pair of matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
 
         Returns
@@ -64,13 +64,13 @@ class ClusteringResult:
         numpy.ndarray
             The two axes.
         """
-        if axes is None:
+        if ax is None:
             import matplotlib.pyplot as plt
 
-            _, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-        axes = np.ravel(axes)
+            _, ax = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+        axes = np.ravel(ax)
         if len(axes) != 2:
-            raise ValueError(f"axes must be two Matplotlib axes, but there are {len(axes)}.")
+            raise ValueError(f"ax must be two Matplotlib axes, but there are {len(axes)}.")
         self._plot_clusters(axes[0])
         self._plot_confidence(axes[1])
         return axes

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_cores, check_count
+from pymc_microcluster._checks import RandomSeed, check_cores, check_count, check_seed
 
 
 class Sampling(NamedTuple):
@@ -36,7 +36,7 @@ def check_sampling(
         check_count("tune", tune, minimum=0),
         check_count("chains", chains),
         check_cores(cores),
-        np.random.default_rng(random_seed),
+        check_seed(random_seed),
         bool(progressbar),
     )
 

@@ -12,7 +12,7 @@ def test_counts_skew_and_seed():
     assert table.isna().mean().between(0.09, 0.11).all()
     surnames = table["surname"].value_counts(normalize=True)
     assert 0.005 < surnames.iloc[0] < 0.02 and len(surnames) > 5000
-    pd.testing.assert_frame_equal(*(simulate_records(50, random_seed=1).records for _ in "ab"))
+    pd.testing.assert_frame_equal(*(simulate_records(50, random_seed=1).data for _ in "ab"))
 
 
 def test_repeats_are_distorted_at_the_stated_rate():

@@ -7,7 +7,7 @@ from scipy import stats
 
 from pymc_microcluster.samplers._mixture import COVARIANCES, Mixture, Parameters
 from pymc_microcluster.steps._conjugate import read_parameters, write_parameters
-from pymc_microcluster.workflows._groups_model import build_model, read_problem
+from pymc_microcluster.workflows.groups._model import build_model, read_problem
 from tests.enumeration import assert_mean
 
 K, D, LEVELS = 2, 3, 3

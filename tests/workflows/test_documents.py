@@ -9,14 +9,14 @@ from scipy import sparse, special
 import pymc_microcluster as pmc
 from pymc_microcluster.datasets._corpus import simulate_corpus
 from pymc_microcluster.likelihoods._multinomial import MultinomialObservations, cluster_counts
-from pymc_microcluster.workflows import _documents, _documents_start
-from pymc_microcluster.workflows._documents import cluster_documents
-from pymc_microcluster.workflows._documents_model import (
+from pymc_microcluster.workflows.documents import _cluster_documents, _start
+from pymc_microcluster.workflows.documents._cluster_documents import cluster_documents
+from pymc_microcluster.workflows.documents._model import (
     Frequencies,
     ParameterPosterior,
     documents_model,
 )
-from pymc_microcluster.workflows._documents_words import bag_of_words
+from pymc_microcluster.workflows.documents._words import bag_of_words
 from tests.enumeration import assert_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
@@ -93,11 +93,11 @@ def test_parameter_updates_match_quadrature():
 
 
 def test_the_start_finds_many_topics_from_a_sample(monkeypatch):
-    monkeypatch.setattr(_documents_start, "_SAMPLE", 400)
-    monkeypatch.setattr(_documents_start, "_SAMPLE_PER_CLUSTER", 1)
+    monkeypatch.setattr(_start, "_SAMPLE", 400)
+    monkeypatch.setattr(_start, "_SAMPLE_PER_CLUSTER", 1)
     counts, truth = simulate_corpus(600, 25, length=40, topic_share=0.6, random_seed=0)
     counts, rng = bag_of_words(counts).counts, np.random.default_rng(0)
-    labels, _ = _documents_start.search_start(counts, MultinomialObservations(counts), 25, rng)
+    labels, _ = _start.search_start(counts, MultinomialObservations(counts), 25, rng)
     assert set(labels) == set(range(25)) and pmc.variation_of_information(labels, truth) < 0.05
 
 
@@ -119,7 +119,7 @@ def test_texts_with_empty_and_missing_ones():
 
 
 def test_a_matrix_with_hashing_gives_one_answer_on_any_number_of_cores(monkeypatch):
-    monkeypatch.setattr(_documents, "hashing_is_cheaper", lambda *_: True)
+    monkeypatch.setattr(_cluster_documents, "hashing_is_cheaper", lambda *_: True)
     counts, truth = simulate_corpus(120, 6, n_words=3000, topic_share=0.4, random_seed=0)
     vocabulary = {f"w{column}": column for column in reversed(range(3000))}
     one = cluster_documents(counts, 6, vocabulary=vocabulary, **QUICK)

@@ -7,10 +7,10 @@ from sklearn.datasets import load_iris
 from sklearn.metrics import adjusted_rand_score
 
 from pymc_microcluster.datasets._groups import simulate_groups
-from pymc_microcluster.workflows import _groups_answer, _groups_starts
-from pymc_microcluster.workflows._groups import form_groups
-from pymc_microcluster.workflows._groups_model import groups_model
 from pymc_microcluster.workflows._result import ConvergenceWarning
+from pymc_microcluster.workflows.groups import _answer, _starts
+from pymc_microcluster.workflows.groups._form_groups import form_groups
+from pymc_microcluster.workflows.groups._model import groups_model
 
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning", "ignore::pymc_microcluster.workflows._result.ConvergenceWarning"
@@ -113,9 +113,9 @@ def test_pairs_are_near_the_best_matching():
 
 
 def test_the_shortcuts_for_large_tables(people, monkeypatch):
-    monkeypatch.setattr(_groups_starts, "SAMPLE_ROWS", 24)
-    monkeypatch.setattr(_groups_starts, "ROWS_PER_GROUP", 1)
-    monkeypatch.setattr(_groups_answer, "LARGE_GROUP", 1)
+    monkeypatch.setattr(_starts, "SAMPLE_ROWS", 24)
+    monkeypatch.setattr(_starts, "ROWS_PER_GROUP", 1)
+    monkeypatch.setattr(_answer, "LARGE_GROUP", 1)
     allowed = np.ones((45, 3), bool)
     allowed[0] = [False, False, True]
     result = quick(people[0], 3, allowed=allowed)

@@ -5,8 +5,12 @@ import pytest
 from scipy import stats
 
 from pymc_microcluster.datasets._survey import simulate_survey
-from pymc_microcluster.workflows._survey import _undo_switching, sort_survey, survey_model
-from pymc_microcluster.workflows._survey_data import read_survey
+from pymc_microcluster.workflows.survey._data import read_survey
+from pymc_microcluster.workflows.survey._sort_survey import (
+    _undo_switching,
+    sort_survey,
+    survey_model,
+)
 
 ANSWERS = pd.DataFrame(
     {
@@ -60,7 +64,7 @@ def test_only_groups_with_equal_priors_trade_names():
 @pytest.mark.compiled
 def test_sort_survey_end_to_end():
     truth = simulate_survey(
-        [9, 6, 3], n_questions=16, dominance=200, agreement=200, blank_share=0.05, random_seed=0
+        [9, 6, 3], n_questions=16, dominance=200, agreement=200, missing=0.05, random_seed=0
     )
     data = truth.data.set_axis([f"p{number}" for number in range(18)])
     result = sort_survey(

@@ -16,7 +16,7 @@ from pymc_microcluster.likelihoods._base import (
     Observations,
     check_labels,
     collapsed_rv,
-    number_clusters,
+    compact_labels,
     static_shape,
 )
 from pymc_microcluster.likelihoods.records._dependence import Dependence, record_lifts
@@ -98,7 +98,7 @@ class RecordObservations(Observations):
         concentration: np.ndarray,
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """Return the log-likelihood of any integer labels, and its gradient in each parameter."""
-        labels, n_clusters = number_clusters(z)
+        labels, n_clusters = compact_labels(z)
         scorer = self.scorer(n_clusters)
         self.set_parameters(scorer, labels, distortion, typo_share, concentration)
         place_all(scorer, labels)

@@ -184,7 +184,7 @@ def _check_fits(table: pd.DataFrame, sampling: Sampling) -> None:
         _BYTES_PER_CELL * table.size + _BYTES_PER_RECORD_AND_CHAIN * len(table) * sampling.chains
     )
     try:
-        check_memory(len(table), sampling.chains, sampling.draws, label_bytes=4, working=working)
+        check_memory(len(table), sampling, label_bytes=4, working=working)
     except MemoryError as error:
         raise MemoryError(f"{error} Raising sweeps makes each draw count for more.") from None
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._checks import check_share
 from pymc_microcluster.diagnostics._coclustering import coclustering
 from pymc_microcluster.likelihoods.records._cleaning import clean_column
 from pymc_microcluster.workflows._result import ClusteringResult
@@ -41,7 +41,7 @@ class DeduplicationResult(ClusteringResult):
         """The number of entities in ``labels``."""
         return int(self.labels.max()) + 1
 
-    def n_entities_interval(self, prob: float = 0.95) -> tuple[int, int]:
+    def n_entities_interval(self, probability: float = 0.95) -> tuple[int, int]:
         """Return the central credible interval for the true number of entities.
 
         It counts doubtful links by their probability, while ``labels`` leaves them out, so
@@ -49,13 +49,12 @@ class DeduplicationResult(ClusteringResult):
 
         Parameters
         ----------
-        prob : float
+        probability : float
             The least posterior probability that the interval holds.
         """
-        if as_floats("prob", prob).ndim or not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, but it is {prob!r}.")
-        low = np.quantile(self._counts, (1 - prob) / 2, method="lower")
-        return int(low), int(np.quantile(self._counts, (1 + prob) / 2, method="higher"))
+        tail = (1 - check_share("probability", probability)) / 2
+        low = np.quantile(self._counts, tail, method="lower")
+        return int(low), int(np.quantile(self._counts, 1 - tail, method="higher"))
 
     def pairs(self, *, min_probability: float = 0.01) -> pd.DataFrame:
         """Return the pairs of records that may match, the most probable first.

@@ -12,7 +12,7 @@ from pymc_microcluster.likelihoods.records._cleaning import clean_column
 @pytest.fixture(scope="module")
 def table():
     rng = np.random.default_rng(0)
-    people = pmc.datasets.simulate_records(150, distortion=0, random_seed=0).records
+    people = pmc.datasets.simulate_records(150, distortion=0, random_seed=0).data
     return people.assign(
         surname=people["surname"].str.replace("e", "é").str.replace("ss", "ß"),
         year=pd.Series(rng.integers(1930, 2000, 150), dtype="Int64").mask(rng.random(150) < 0.1),

@@ -46,9 +46,7 @@ def test_grades(kind, pair, grade):
 
 
 def test_lists_are_symmetric_sorted_and_within_their_field():
-    words = pmc.encode_records(
-        pmc.datasets.simulate_records(400, random_seed=0).records
-    )._vocabulary
+    words = pmc.encode_records(pmc.datasets.simulate_records(400, random_seed=0).data)._vocabulary
     owners = np.repeat(np.arange(len(words.table)), np.diff(words.starts))
     others, grade = np.divmod(words.similar, 4)
     assert len(owners) > 400

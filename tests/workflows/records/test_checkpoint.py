@@ -15,7 +15,7 @@ from tests.workflows.records.runs import QUICK, assert_same, before_round
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
 STORED = Path(__file__).parent / "stored"
 # Enough records for the schedules to learn something that a checkpoint could lose.
-TABLE = pmc.datasets.simulate_records(2500, distortion=0.4, random_seed=0).records
+TABLE = pmc.datasets.simulate_records(2500, distortion=0.4, random_seed=0).data
 OPTIONS = {**QUICK, "draws": 20, "tune": 10, "sweeps": 2, "block_on": TABLE["town"].str.len() > 7}
 
 

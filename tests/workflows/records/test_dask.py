@@ -10,7 +10,7 @@ import pymc_microcluster as pmc
 from tests.workflows.records.runs import QUICK, assert_same, before_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
-TABLE = pmc.datasets.simulate_records(9000, distortion=0.3, random_seed=0).records
+TABLE = pmc.datasets.simulate_records(9000, distortion=0.3, random_seed=0).data
 OPTIONS = {**QUICK, "draws": 12, "tune": 8, "block_on": "town"}
 
 

@@ -19,7 +19,7 @@ def register():
 
 @pytest.fixture(scope="module")
 def result(register):
-    return pmc.deduplicate(register.records, **QUICK)
+    return pmc.deduplicate(register.data, **QUICK)
 
 
 def test_finds_the_people(register, result):
@@ -49,7 +49,7 @@ def test_plot(result):
 
 
 def test_mess_and_empty_rows_change_nothing(register, result):
-    messy = register.records.assign(surname=register.records["surname"].str.upper())
+    messy = register.data.assign(surname=register.data["surname"].str.upper())
     messy = messy.reindex([-1, *range(100), -2, *range(100, 200)]).assign(id=range(202))
     messy = messy.set_axis(["same"] * 202)
     before, found = messy.copy(), pmc.deduplicate(messy, **QUICK)
@@ -74,7 +74,7 @@ def test_one_per_source():
 
 
 def test_records_link_within_blocks_only(register, result):
-    table = register.records
+    table = register.data
     found = pmc.deduplicate(table, block_on="town", fields=["surname", "birth_date"], **QUICK)
     assert found.comparisons.loc["town", "kind"] != "ignore"
     towns = table["town"].fillna("none").str.lower()
@@ -85,7 +85,7 @@ def test_records_link_within_blocks_only(register, result):
 
 
 def test_rows_without_a_block_value_link_among_themselves(register):
-    table = pd.concat([register.records[:40].dropna(), register.records[:2]], ignore_index=True)
+    table = pd.concat([register.data[:40].dropna(), register.data[:2]], ignore_index=True)
     table["region"] = ["North", " north"] * (len(table) // 2) + ["North"] * (len(table) % 2)
     table.loc[[0, len(table) - 2, len(table) - 1], "region"] = [None, "", np.nan]
     labels = pmc.deduplicate(table, block_on="region", **QUICK).labels.to_numpy()
@@ -94,7 +94,7 @@ def test_rows_without_a_block_value_link_among_themselves(register):
 
 
 def test_a_block_may_be_several_keys_or_values(register):
-    table = register.records.assign(decade=register.records["birth_date"].str[:3])
+    table = register.data.assign(decade=register.data["birth_date"].str[:3])
     initial = table["surname"].str[0]
     both = table["decade"].fillna("-") + initial.fillna("-")
     ways = [["decade", initial], ("decade", initial.tolist()), both, both.tolist(), both.to_numpy()]
@@ -105,7 +105,7 @@ def test_a_block_may_be_several_keys_or_values(register):
 
 def test_threads_change_nothing(register, monkeypatch):
     monkeypatch.setattr(_crews, "_SHORT_JOB", -1.0)
-    table = register.records
+    table = register.data
     options = {**QUICK, "draws": 5, "tune": 5, "block_on": "town"}
     assert_same(*(pmc.deduplicate(table, **{**options, "cores": cores}) for cores in (1, 3)))
 
@@ -121,14 +121,14 @@ def test_the_trace_can_be_saved_and_predicted_from(result, tmp_path):
 
 
 def test_every_phase_shows_progress(register, capsys):
-    pmc.deduplicate(register.records, **{**QUICK, "progressbar": True})
+    pmc.deduplicate(register.data, **{**QUICK, "progressbar": True})
     shown = capsys.readouterr().out
     assert all(word in shown for word in ("values", "records", "91/91", "entities", "convergence"))
 
 
 def test_a_run_that_cannot_fit_is_refused(register):
     with pytest.raises(MemoryError, match=r"need about 1,600,000\.0 GB.*Use draws=\d+ or fewer"):
-        pmc.deduplicate(register.records, draws=10**12)
+        pmc.deduplicate(register.data, draws=10**12)
 
 
 def test_a_tiny_table_and_its_merged_rows():
@@ -166,7 +166,7 @@ def test_degenerate_tables(columns, labels):
 
 
 def test_warns_when_max_size_may_bind(register):
-    table = register.records.iloc[[0] * 12 + list(range(1, 40))]
+    table = register.data.iloc[[0] * 12 + list(range(1, 40))]
     with pytest.warns(UserWarning, match="Raise max_size"):
         assert pmc.deduplicate(table, max_size=8, **QUICK).summary()["size"].max() < 12
 
@@ -190,4 +190,4 @@ def test_warns_when_max_size_may_bind(register):
 )
 def test_bad_arguments(register, arguments, message):
     with pytest.raises(ValueError, match=message):
-        pmc.deduplicate(**{"records": register.records, **arguments})
+        pmc.deduplicate(**{"records": register.data, **arguments})

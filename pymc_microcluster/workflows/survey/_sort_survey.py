@@ -23,7 +23,7 @@ from pymc_microcluster.diagnostics._membership import plot_membership, plot_tern
 from pymc_microcluster.diagnostics._relabel import best_permutation, kinds_of, permute_parameters
 from pymc_microcluster.workflows._result import ClusteringResult, result_fields
 from pymc_microcluster.workflows._sampling import check_sampling, sample_model
-from pymc_microcluster.workflows._survey_data import Survey, read_survey
+from pymc_microcluster.workflows.survey._data import Survey, read_survey
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from pymc_microcluster.likelihoods._multinomial import MultinomialObservations, 
 from pymc_microcluster.samplers._chain import Chain
 from pymc_microcluster.samplers._partition import NONE, make_weights
 from pymc_microcluster.samplers._reseating import reseat_items
-from pymc_microcluster.workflows._documents_model import (
+from pymc_microcluster.workflows.documents._model import (
     PRIOR_MEANS,
     Frequencies,
     ParameterPosterior,

@@ -11,12 +11,14 @@ import pytensor
 from pymc_microcluster._checks import RandomSeed, check_count
 from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
 from pymc_microcluster.steps._conjugate import ConjugateParameters, MixtureAssignment
-from pymc_microcluster.workflows._groups_answer import choose_groups
-from pymc_microcluster.workflows._groups_model import Problem, build_model, read_problem
-from pymc_microcluster.workflows._groups_result import GroupsResult, describe_groups
-from pymc_microcluster.workflows._groups_starts import Starts, find_starts
+from pymc_microcluster.workflows._memory import check_memory
+from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._result import result_fields
 from pymc_microcluster.workflows._sampling import Sampling, check_sampling, sample_model
+from pymc_microcluster.workflows.groups._answer import choose_groups
+from pymc_microcluster.workflows.groups._model import Problem, build_model, read_problem
+from pymc_microcluster.workflows.groups._result import GroupsResult, describe_groups
+from pymc_microcluster.workflows.groups._starts import Starts, find_starts
 
 __all__ = ["form_groups"]
 
@@ -24,6 +26,8 @@ __all__ = ["form_groups"]
 LARGE_TABLE = 100_000
 #: Chains whose R-hat is above this are in different modes, and an answer must not blend them.
 SEPARATE_MODES = 1.5
+#: The tables and the flow of one chain, for each row and group.
+_BYTES_PER_PLACEMENT = 40
 
 
 def form_groups(
@@ -79,7 +83,7 @@ def form_groups(
     random_seed : int or numpy.random.Generator, optional
         Makes the result reproducible.
     progressbar : bool
-        Show PyMC's progress.
+        Whether to show the progress of each phase.
 
     Returns
     -------
@@ -105,8 +109,15 @@ def form_groups(
     draws = (200 if large else 500) if draws is None else draws
     tune = (100 if large else 250) if tune is None else tune
     sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
+    n, k = len(problem.frame), problem.mixture.k
+    working = _BYTES_PER_PLACEMENT * n * k * min(sampling.chains, sampling.cores)
+    check_memory(n, sampling, label_bytes=3 * np.min_scalar_type(-k - 1).itemsize, working=working)
 
-    starts = find_starts(sampling.rng, problem.mixture, problem.rules, restarts, sampling.chains)
+    phases = Phases(sampling.progressbar)
+    with phases("Searching for starts"):
+        starts = find_starts(
+            sampling.rng, problem.mixture, problem.rules, restarts, sampling.chains
+        )
     model = build_model(problem)
     idata = _sample(model, problem, starts, sampling)
     samples, report = _trusted_draws(idata, check_convergence(idata, var_name="z"))
@@ -114,7 +125,8 @@ def form_groups(
         f"{starts.agreeing} of {restarts} k-means runs ended near the best, where sampling began."
     )
     report = dataclasses.replace(report, notes=(*report.notes, note))
-    answer = choose_groups(problem, samples, sampling)
+    with phases("Choosing the groups"):
+        answer = choose_groups(problem, samples, sampling)
     fields = result_fields(answer, report, idata, model, problem.rules.rows, "group")
     return GroupsResult(**fields | describe_groups(problem, answer.labels, samples))
 

@@ -16,16 +16,18 @@ from pymc_microcluster.likelihoods._multinomial import MultinomialObservations, 
 from pymc_microcluster.steps._lsh_cost import hashing_is_cheaper
 from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
-from pymc_microcluster.workflows._documents_model import (
+from pymc_microcluster.workflows._memory import check_memory
+from pymc_microcluster.workflows._progress import Phases
+from pymc_microcluster.workflows._result import ClusteringResult, result_fields
+from pymc_microcluster.workflows._sampling import Sampling, check_sampling, sample_model
+from pymc_microcluster.workflows.documents._model import (
     PARAMETERS,
     SmoothingSlice,
     documents_model,
     natural,
 )
-from pymc_microcluster.workflows._documents_start import search_start
-from pymc_microcluster.workflows._documents_words import bag_of_words
-from pymc_microcluster.workflows._result import ClusteringResult, result_fields
-from pymc_microcluster.workflows._sampling import Sampling, check_sampling, sample_model
+from pymc_microcluster.workflows.documents._start import search_start
+from pymc_microcluster.workflows.documents._words import bag_of_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +36,8 @@ __all__ = ["DocumentsResult", "cluster_documents"]
 
 #: By default a chain weighs about this many placements of a document in a cluster.
 _PLACEMENTS, _FEWEST_DRAWS, _MOST_DRAWS = 1e8, 40, 200
+#: One copy of the counts by word and cluster, for each non-zero entry of the corpus.
+_BYTES_PER_ENTRY = 25
 _PLOTTED_CLUSTERS, _PLOTTED_WORDS = 15, 3
 _SEVERAL_MODES = (
     "Real text has many partitions of about equal merit, and a chain keeps to one. The labels are "
@@ -132,6 +136,8 @@ def cluster_documents(
     if draws is None:
         draws = int(np.clip(_PLACEMENTS / (len(bag.index) * k), _FEWEST_DRAWS, _MOST_DRAWS))
     sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
+    working = _BYTES_PER_ENTRY * bag.counts.nnz * (1 + min(sampling.chains, sampling.cores))
+    check_memory(len(bag.index), sampling, label_bytes=8, working=working)
     model = documents_model(bag, k)
     with model:
         if hashing_is_cheaper(model["z"].tag.collapsed, k):
@@ -139,11 +145,15 @@ def cluster_documents(
         else:
             steps = [ReseatingGibbs([model["z"]])]
         steps.append(SmoothingSlice([model[name] for name in PARAMETERS], counts=bag.counts, k=k))
-    idata = sample_model(model, sampling, step=steps, initvals=_starts(bag.counts, k, sampling))
+    phases = Phases(sampling.progressbar)
+    with phases("Searching for starts"):
+        starts = _starts(bag.counts, k, sampling)
+    idata = sample_model(model, sampling, step=steps, initvals=starts)
 
-    action = bayes_action(
-        idata, max_clusters=k, restarts=4, random_seed=sampling.rng, cores=sampling.cores
-    )
+    with phases("Choosing the clusters"):
+        action = bayes_action(
+            idata, max_clusters=k, restarts=4, random_seed=sampling.rng, cores=sampling.cores
+        )
     labels = _by_size(action.labels)
     confidence = np.where(np.diff(bag.counts.indptr) > 0, action.confidence, 0.0)
     convergence = check_convergence(idata)

@@ -11,7 +11,7 @@ from pymc_microcluster.likelihoods._multinomial import CollapsedMultinomial, clu
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.steps._base import SeededStep
 from pymc_microcluster.steps._point_function import Point
-from pymc_microcluster.workflows._documents_words import bag_of_words
+from pymc_microcluster.workflows.documents._words import bag_of_words
 
 __all__ = ["documents_model"]
 

@@ -12,14 +12,14 @@ from pymc_microcluster._checks import check_option
 from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorical
 from pymc_microcluster.samplers import _mixture as prior
 from pymc_microcluster.samplers._mixture import COVARIANCES, Mixture
-from pymc_microcluster.workflows._groups_rules import (
+from pymc_microcluster.workflows.groups._rules import (
     Rules,
     make_rules,
     read_bounds,
     read_names,
     total_bounds,
 )
-from pymc_microcluster.workflows._groups_table import Encoding, find_encoding, read_table
+from pymc_microcluster.workflows.groups._table import Encoding, find_encoding, read_table
 
 __all__ = ["groups_model"]
 

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_microcluster.samplers._flow import Envelope, shrink, solve_flow
 from pymc_microcluster.samplers._mixture import Mixture
-from pymc_microcluster.workflows._groups_rules import Rules
+from pymc_microcluster.workflows.groups._rules import Rules
 
 #: Runs see at most this many rows, or this many for each group.
 SAMPLE_ROWS = 6000

@@ -8,10 +8,10 @@ import pandas as pd
 
 from pymc_microcluster.samplers._mixture import Mixture, Parameters
 from pymc_microcluster.samplers._sizes import check_bounds, name_some
-from pymc_microcluster.workflows._groups_model import Problem
-from pymc_microcluster.workflows._groups_rules import make_rules, read_bounds
-from pymc_microcluster.workflows._groups_starts import match_groups
 from pymc_microcluster.workflows._result import ClusteringResult
+from pymc_microcluster.workflows.groups._model import Problem
+from pymc_microcluster.workflows.groups._rules import make_rules, read_bounds
+from pymc_microcluster.workflows.groups._starts import match_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ from pymc_microcluster.decision._draws import read_draws
 from pymc_microcluster.decision._losses import Loss
 from pymc_microcluster.samplers._assignment_sampler import AssignmentSampler
 from pymc_microcluster.samplers._sizes import check_sizes
-from pymc_microcluster.workflows._groups_model import Problem
-from pymc_microcluster.workflows._groups_starts import SAMPLE_ROWS, descend, match_groups
 from pymc_microcluster.workflows._sampling import Sampling
+from pymc_microcluster.workflows.groups._model import Problem
+from pymc_microcluster.workflows.groups._starts import SAMPLE_ROWS, descend, match_groups
 
 #: Groups of this mean size keep their labels within a chain, so one flow finds the action.
 LARGE_GROUP = 500

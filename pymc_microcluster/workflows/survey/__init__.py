@@ -1,0 +1,1 @@
+"""Groups from the answers to a survey."""
