@@ -1,31 +1,42 @@
-"""Run the ``python`` blocks of Markdown pages, each page as one program in an empty folder."""
+"""Run notebooks, and the ``python`` blocks of Markdown pages, each in an empty folder."""
 
+import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def run_page(page: Path) -> bool:
-    """Run one page's examples, and tell whether they all worked."""
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
-    if not blocks:
-        return True
-    start = time.perf_counter()
+    """Run one page as one program, and tell whether it worked."""
+    start, environment = time.perf_counter(), dict(os.environ)
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", "\n".join(blocks)]
-        result = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        if page.suffix == ".ipynb":
+            command = ["-m", "nbconvert", "--execute", "--inplace", shutil.copy(page, folder)]
+        elif blocks := BLOCK.findall(page.read_text(encoding="utf-8")):
+            command, environment["MPLBACKEND"] = ["-c", "\n".join(blocks)], "Agg"
+        else:
+            return True
+        result = subprocess.run(
+            [sys.executable, *command], cwd=folder, env=environment, capture_output=True, text=True
+        )
     verdict = f"failed\n{result.stderr}" if result.returncode else "ran"
     print(f"{page} ({time.perf_counter() - start:.0f} s): {verdict}", flush=True)
     return result.returncode == 0
 
 
+def pages_in(path: Path) -> list[Path]:
+    """Return a page itself, or the pages of a folder."""
+    return [path] if path.is_file() else sorted([*path.rglob("*.md"), *path.glob("*.ipynb")])
+
+
 if __name__ == "__main__":
-    paths = map(Path, sys.argv[1:])
-    pages = [page for path in paths for page in sorted(path.rglob("*.md")) or [path]]
-    outcomes = [run_page(page) for page in pages]
-    sys.exit(not all(outcomes))
+    pages = [page for path in sys.argv[1:] for page in pages_in(Path(path))]
+    with ThreadPoolExecutor(2) as pool:
+        sys.exit(not all(list(pool.map(run_page, pages))))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -11,6 +12,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Reference counts are atomic, and updating one for each array of a state on each call costs
 # more than the arithmetic of a hot loop. Code that allocates nothing can do without them.
 NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+
+#: Widens an index in a kernel, so that the function it goes to is compiled for one type only.
+wide: Any = np.int64
 
 
 def kernel(function: Function) -> Function:

@@ -135,7 +135,7 @@ class NumpyRV(_CallsBack, RandomVariable):
             size = np.broadcast_shapes(*(param.shape[:cut] for param, cut in splits))
         params = [np.broadcast_to(param, (*size, *param.shape[cut:])) for param, cut in splits]
         values = [
-            self.draw_from_seed(rng.integers(0, _SEEDS), [param[index] for param in params])
+            self.draw_from_seed(int(rng.integers(0, _SEEDS)), [param[index] for param in params])
             for index in np.ndindex(*size)
         ]
         return np.reshape(values, (*size, *values[0].shape))
@@ -171,7 +171,7 @@ def _register_with_numba() -> None:
     def compile_rv(op: NumpyRV, node: Apply) -> tuple[Any, int]:
         kind = _array_type(op.dtype, op.ndim_supp)
 
-        def run(seed: int, params: tuple) -> np.ndarray:
+        def run(seed: Any, params: tuple) -> np.ndarray:
             return op.draw_from_seed(seed, params)
 
         def draw(rng: np.random.Generator, *params: Any) -> Any:

@@ -4,7 +4,7 @@ The VI and Binder's loss are sums over a draw's clusters, to which singletons ad
 cluster that recurs is stored once, and a posterior over small clusters takes little room.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def find_blocks(draws: Draws) -> Blocks:
     A cluster is recognised by the sum of its members' random 64-bit keys. Among ten million
     distinct clusters, two share a sum with a probability of three in a million.
     """
-    keys = np.random.default_rng(0).integers(-(2**63), 2**63, draws.n_items)
+    keys: Any = np.random.default_rng(0).integers(-(2**63), 2**63, draws.n_items)
     blocks = np.zeros(0, dtype=_BLOCK)
     start = np.zeros(draws.n_items + 1, dtype=np.int64)
     clusters = np.zeros((draws.width, 2), dtype=np.int64)

@@ -86,7 +86,7 @@ def read_draws(samples: Any, var_name: str | None = None) -> Draws:
     group = posterior_of(samples)
     if group is not None:
         var_name = label_variable(group, var_name)
-        constants = getattr(getattr(samples, "idata", samples), "constant_data", None)
+        constants: Any = getattr(getattr(samples, "idata", samples), "constant_data", None)
         for key in ("min_size", "max_size", "allowed"):
             if f"{var_name}_{key}" in getattr(constants, "data_vars", ()):
                 model_bounds[key] = np.asarray(constants[f"{var_name}_{key}"])

@@ -6,7 +6,7 @@ neighbouring groups, so parts of the data that never share a cluster improve ind
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._jit import hot, kernel, wide
 from pymc_microcluster.decision._state import (
     LISTED,
     State,
@@ -201,7 +201,7 @@ def _best_merge(state: State, group: int) -> int:
                 if slot != own:
                     a, b = slots[own].count, slots[slot].count
                     gain = block.probability * (by_size[a + b].f - by_size[a].f - by_size[b].f)
-                    other = np.int64(slots[slot].group)
+                    other = wide(slots[slot].group)
                     count = add_gain(groups, state.candidates, count, other, gain)
         member = state.items[member].next
     best, most, size = -1, EPSILON, groups[group].size
@@ -232,7 +232,7 @@ def _neighbour(state: State, rng: np.random.Generator, item: int) -> int:
                 record = state.blocks[block]
                 slot = record.start + int(rng.random() ** 2 * record.used)
                 if state.slots[slot].group != own:
-                    return np.int64(state.slots[slot].group)
+                    return wide(state.slots[slot].group)
     if not status.constrained:
         return own
     return state.order[random_index(rng, len(state.order) if status.named else status.n_open)]

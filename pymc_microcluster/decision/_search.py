@@ -65,7 +65,7 @@ def search(
         problem = Problem(draws, find_blocks(draws), np.zeros((0, 0)), loss, rules)
     if restarts is None:
         restarts = int(np.clip(np.sqrt(2 * LARGE / problem.sweep_work), 1, 16))
-    seeds = rng.integers(2**63, size=restarts)
+    seeds = rng.integers(2**63, size=restarts).tolist()
     with ThreadPoolExecutor(min(cores, restarts)) as pool:
         outcomes = pool.map(
             lambda number: _restart(problem, number, seeds[number]), range(restarts)
@@ -100,7 +100,7 @@ def _restart(problem: Problem, number: int, seed: int) -> Outcome:
         position = draws.count - 1 if number == 0 else rng.integers(draws.count)
         start = start_from(draws.label_of_code[draws.codes(position)], rules, rng)
 
-    n_clusters = np.count_nonzero(np.bincount(start + 1))
+    n_clusters = int(np.count_nonzero(np.bincount(start + 1)))
     if problem.sweep_work > LARGE // 10:
         state.status["depth"] = 6 if is_large and n_clusters > 64 else 16
     best = Outcome(0, 0.0, start)

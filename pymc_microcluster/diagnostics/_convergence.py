@@ -119,7 +119,8 @@ def _diagnose(values: np.ndarray, enough: bool) -> tuple[float, float, float, fl
     chains = values if len(values) > 1 else values[0, values.size % 2 :].reshape(2, -1)
     # Folding a statistic with two values can make it constant, which leaves only the bulk R-hat.
     with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.fmax(*(float(az.rhat(chains, method=m)) for m in ("z_scale", "folded")))
+        bulk, folded = (float(az.rhat(chains, method=m)) for m in ("z_scale", "folded"))
+        r_hat = float(np.fmax(bulk, folded))
         return values.mean(), values.std(), float(az.ess(values, method="bulk")), r_hat
 
 
@@ -127,7 +128,7 @@ def _problems(table: pd.DataFrame, n_chains: int, max_r_hat: float, min_ess: flo
     problems = []
     r_hat = table["r_hat"][table["r_hat"] > max_r_hat]
     if len(r_hat):
-        worst = f"R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}, above {max_r_hat:g}"
+        worst = f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {max_r_hat:g}"
         if n_chains == 1:
             problems.append(f"The chain is still drifting: {worst}. Tune for longer.")
         elif r_hat.max() > 1.5:

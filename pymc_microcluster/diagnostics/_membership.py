@@ -63,7 +63,7 @@ def plot_ternary(
             if set(used) <= set(known):
                 groups = np.array([known.index(name) for name in used])[groups]
                 break
-    palette = group_colours(max(3, groups.max() + 1))
+    palette = group_colours(max(3, int(groups.max()) + 1))
     clouds = [] if items is None else _check_items(items, len(means))
 
     ax = get_axes(ax, (5.2, 4.8))
@@ -74,10 +74,20 @@ def plot_ternary(
     ax.plot(*_CORNERS[[0, 1, 2, 0]].T, color="0.3", linewidth=1)
     for item in clouds:
         cloud = shares[:: len(shares) // 1000 + 1, item] @ _CORNERS
-        ax.scatter(*cloud.T, s=6, color=palette[groups[item]], alpha=0.2, linewidths=0)
+        ax.scatter(
+            cloud[:, 0], cloud[:, 1], s=6, color=palette[groups[item]], alpha=0.2, linewidths=0
+        )
     xy, area = means @ _CORNERS, float(np.clip(5000 / len(means), 4, 45))
-    ax.scatter(*xy.T, s=area, c=palette[groups], edgecolors="k", linewidths=area / 90, zorder=3)
-    for item in range(len(means)) if items is None and len(means) <= MAX_ITEMS else clouds:
+    ax.scatter(
+        xy[:, 0],
+        xy[:, 1],
+        s=area,
+        c=palette[groups],
+        edgecolors="k",
+        linewidths=area / 90,
+        zorder=3,
+    )
+    for item in _uncrowded(xy) if items is None and len(means) <= MAX_ITEMS else clouds:
         name = str(item_names[item])
         ax.annotate(name, xy[item], xytext=(4, 3), textcoords="offset points", fontsize="x-small")
     for (x, y), name, colour in zip(_CORNERS, names, palette, strict=False):
@@ -86,6 +96,15 @@ def plot_ternary(
     ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.09, 0.95), title="Membership")
     ax.set_axis_off()
     return ax
+
+
+def _uncrowded(xy: np.ndarray) -> list[int]:
+    """Return the points whose names would not be printed over an earlier one's."""
+    named: list[int] = []
+    for item, point in enumerate(xy):
+        if not (np.abs(xy[named] - point) < (0.045, 0.03)).all(axis=1).any():
+            named.append(item)
+    return named
 
 
 def plot_membership(

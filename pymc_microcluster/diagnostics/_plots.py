@@ -189,8 +189,10 @@ def plot_items(
     # The doubtful items are drawn last, so that a crowd does not hide them.
     order = np.argsort(-shade, kind="stable")
     area = float(np.clip(12_000 / len(xy), 1.5, 40))
+    x, y = xy[order].T
     ax.scatter(
-        *xy[order].T,
+        x,
+        y,
         s=area,
         facecolors=faces[order],
         edgecolors=palette[groups[order]],

@@ -58,7 +58,8 @@ def relabel(
         reference = read_labels("reference", reference, draws.n_items)
         if reference.dtype.kind != "i":
             raise ValueError("reference must hold integer labels, as the draws do.")
-    group, axes, count = posterior_of(samples), {}, None
+    axes: dict[str, Any] = {}
+    group, count = posterior_of(samples), None
     if group is not None:
         var_name = label_variable(group, var_name)
         axes, count = _cluster_axes(group, var_name, draws, parameters, dim)

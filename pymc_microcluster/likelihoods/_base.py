@@ -16,7 +16,6 @@ from pytensor.scalar import Identity
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_microcluster._ops import NumpyRV, random_variable
-from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.samplers._scorer import Scorer
 
 
@@ -107,9 +106,8 @@ def check_labels(z: Any, n: int | None = None) -> tuple[Any, int]:
             f"and dtype {z.dtype}."
         )
     z = pt.as_tensor_variable(z)
-    prior = z.owner.op if z.owner else None
     try:
-        length = prior.n if isinstance(prior, LabelPrior) else static_shape(z)[0]
+        length = static_shape(z)[0]
     except MissingInputError:
         if n is None:
             raise ValueError("The length of z is unknown. Give shape or observed.") from None

@@ -243,8 +243,8 @@ def _check_p(p: Any, n: int, k: int) -> Any:
     if (wrong := np.argwhere(~(np.isfinite(p) & (p >= 0)))).size:
         at = tuple(wrong[0].tolist())
         raise ValueError(f"p must be finite and at least 0, but p{list(at)} is {p[at]}.")
-    if (wrong := np.flatnonzero(~np.atleast_2d(p).any(axis=1))).size:
-        who = name_some("item", wrong) if p.ndim == 2 else "all items"
+    if (empty := np.flatnonzero(~np.atleast_2d(p).any(axis=1))).size:
+        who = name_some("item", empty) if p.ndim == 2 else "all items"
         raise ValueError(f"p is zero in every cluster for {who}. Allow at least one cluster.")
     return p
 

@@ -123,6 +123,7 @@ class AssignmentSampler:
         difficulty = check_count("max_difficulty", max_difficulty, minimum=0)
         self.max_states = min(2 ** min(difficulty, 30), DP_STATES)
         self._envelope = concave_envelope(sizes)
+        self._bridged: np.ndarray | None
         self._bridged, self._widest_gap = bridge_gaps(sizes) if has_gaps(sizes) else (None, 0)
         self.reset()
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._jit import hot, kernel, wide
 from pymc_microcluster.samplers._sizes import Sizes
 
 CHILD, NEXT, PREVIOUS = 0, 1, 2
@@ -191,7 +191,7 @@ def _balance(
                 elif start == k:
                     targets[end] -= 1
                 else:
-                    item = np.int64(heaps.root[start, end])
+                    item = wide(heaps.root[start, end])
                     _leave(heaps, item, start)
                     _enter(heaps, item, end)
                     labels[item] = end
@@ -243,7 +243,7 @@ def _enter(heaps: _Heaps, item: int, home: int) -> None:
     for away in range(table.shape[1]):
         if away != home and table[item, away] > -np.inf:
             links[item, away, CHILD] = -1
-            top = _meld(table, links, home, away, np.int64(root[home, away]), item)
+            top = _meld(table, links, home, away, wide(root[home, away]), item)
             if top == item:
                 root[home, away] = item
                 cost[home, away] = table[item, home] - table[item, away]
@@ -255,7 +255,7 @@ def _leave(heaps: _Heaps, item: int, home: int) -> None:
     for away in range(table.shape[1]):
         if away == home or table[item, away] == -np.inf:
             continue
-        top = np.int64(root[home, away])
+        top = wide(root[home, away])
         if top == item:
             top = -1
         else:
@@ -264,15 +264,15 @@ def _leave(heaps: _Heaps, item: int, home: int) -> None:
             if after >= 0:
                 links[after, away, PREVIOUS] = before
         # Children meld in twos and then from the right, which keeps the amortised cost low.
-        child, stack = np.int64(links[item, away, CHILD]), -1
+        child, stack = wide(links[item, away, CHILD]), -1
         while child >= 0:
-            second = np.int64(links[child, away, NEXT])
-            rest = np.int64(links[second, away, NEXT]) if second >= 0 else -1
+            second = wide(links[child, away, NEXT])
+            rest = wide(links[second, away, NEXT]) if second >= 0 else -1
             pair = _meld(table, links, home, away, second, child)
             links[pair, away, NEXT] = stack
             child, stack = rest, pair
         while stack >= 0:
-            rest = np.int64(links[stack, away, NEXT])
+            rest = wide(links[stack, away, NEXT])
             top, stack = _meld(table, links, home, away, top, stack), rest
         root[home, away] = top
         cost[home, away] = table[top, home] - table[top, away] if top >= 0 else np.inf

@@ -108,7 +108,7 @@ def _shortlist(
     nearest = np.int32(FAR)
     for column in range(count):
         nearest = min(nearest, distances[column])
-    limit, within = np.int32(min(nearest + proposal.margin, FAR - 1)), 0
+    limit, within = np.int32(min(int(nearest) + proposal.margin, FAR - 1)), 0
     for column in range(count):
         within += distances[column] <= limit
     if within > proposal.length and proposal.scan_crowds:

@@ -97,6 +97,9 @@ def solve(log_mu: np.ndarray, n: int, *, squared: bool = False) -> Renewal | Non
     n, period, tilt, log_mu = tilted
     for floor, least in _TRIMS:
         weights = tilted.weights(floor)
+        # NUTS can stray to log-probabilities so vast that rounding leaves nothing of their tilt.
+        if not 0.5 < weights.sum() < 2:
+            return None
         series = _linear_series(weights, n, squared)
         if series[-1] > least:
             return Renewal(n, period, tilt, weights, series)

@@ -31,7 +31,7 @@ class Signatures(NamedTuple):
     label_at: np.ndarray
     tiles: np.ndarray
     column_of: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     #: The packed signs of each item.
     item_signs: np.ndarray
     #: A row of projections that are all zero.

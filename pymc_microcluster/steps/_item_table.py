@@ -44,6 +44,9 @@ class ItemLikelihood:
     yields column ``c`` of the table. Whatever is left over is returned as a correction.
     """
 
+    _whole: PointFunction | None
+    _results: list[np.ndarray] | None
+
     def __init__(self, step: LabelStep, terms: Sequence[Any] | None = None) -> None:
         self._step = step
         self._terms = list(dependent_terms(step._model, step._rv) if terms is None else terms)
@@ -115,8 +118,8 @@ class ItemLikelihood:
         batch = max(1, _BATCH_ELEMENTS // widest)
         self._columns = step._compile(outputs, batches=(clusters, n_labels, batch))
         self._rest = step._compile([pt.add(0.0, *rest)]) if rest else None
-        self._whole: PointFunction | None = None
-        self._results: list[np.ndarray] | None = None
+        self._whole = None
+        self._results = None
         self._data = [v for v in ancestors(logps) if isinstance(v, SharedVariable) and v.name]
         self._fingerprint = _fingerprint(self._data)
         #: Whether the table alone is the likelihood, as long as every parameter check passes.

@@ -74,7 +74,9 @@ class JointAssignment(LabelStep):
                 f"{self._prior.name} variable. Use ReseatingGibbs."
             )
         settings = {"max_tries": max_tries, "max_difficulty": max_difficulty}
-        self._settings = {"method": method} | {k: v for k, v in settings.items() if v is not None}
+        self._settings: dict[str, Any] = {"method": method} | {
+            k: v for k, v in settings.items() if v is not None
+        }
         point = kwargs.get("initial_point") or self._default_point
         check_legal(f"The starting value of {self._name}", point[self._name], self._rv)
         p, size_table, log_item = self._prior.dist_params(self._rv.owner)

@@ -86,6 +86,8 @@ class ClusteringResult:
         if np.max(counts) > 200:
             ax.set_yscale("log")
             ax.set_ylim(bottom=0.7)
+        else:
+            ax.locator_params(axis="y", integer=True)
         ax.set(xlabel="confidence", ylabel="items", xlim=(0, 1), title="How sure each placement is")
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ def test_groups_are_even_and_the_table_is_as_asked():
     assert data.equals(simulate_groups(1001, 4, n_categorical=1, missing=0.2, random_seed=0).data)
 
 
-@pytest.mark.parametrize("arguments", [{"n": 3}, {"missing": 1}, {"separation": -1}])
+@pytest.mark.parametrize("arguments", [{"n": 3}, {"missing": 1.5}, {"separation": -1}])
 def test_bad_arguments(arguments):
     with pytest.raises(ValueError, match=f"{next(iter(arguments))} must be"):
         simulate_groups(**arguments)

@@ -34,7 +34,7 @@ def test_one_row():
     ("options", "message"),
     [
         ({"n": 0}, "n must"),
-        ({"duplicates": 1}, "duplicates"),
+        ({"duplicates": 1.5}, "duplicates"),
         ({"n_sources": 1}, "raise n_sources"),
     ],
 )

@@ -248,7 +248,7 @@ def _frequencies(counts: np.ndarray) -> np.ndarray:
     Two rows in ten with the same surname do not make it a fifth of all surnames. Values seen once
     are a sign of many more unseen, whose weight matters only in a small table.
     """
-    unseen = min(1 + 10 * np.count_nonzero(counts == 1), 100)
+    unseen = min(1 + 10 * int(np.count_nonzero(counts == 1)), 100)
     if len(counts) == 1:  # All rows are alike, which says nothing about how rare their value is.
         unseen = 100 * int(counts[0])
     return np.append(counts, unseen) / (counts.sum() + unseen)

@@ -114,16 +114,16 @@ def _tally_cluster(
         urns[field, cell] += 1
     rest, original, member = rng.random(), -1, head
     while member >= 0 and rest >= 0.0:
-        if scorer.count[member, field] > 0:
+        if scorer.counts[member, field] > 0:
             original = scorer.codes[member, field]
-            rest -= scorer.count[member, field] * math.exp(scorer.term[member, field] - log_total)
+            rest -= scorer.counts[member, field] * math.exp(scorer.term[member, field] - log_total)
         member = scorer.links[member, NEXT]
     member = head
     while member >= 0:
-        if scorer.count[member, field] > 0:
+        if scorer.counts[member, field] > 0:
             value = scorer.codes[member, field]
             grade, chance = _chance(scorer, field, value, original)
-            for earlier in range(scorer.count[member, field] - (value == original)):
+            for earlier in range(scorer.counts[member, field] - (value == original)):
                 if rng.random() * (c * chance + earlier) <= c * chance:
                     redraw = rates[field, REDRAW]
                     draws[field, _outcome(rng, table, redraw, value, original, grade, chance)] += 1
@@ -174,7 +174,7 @@ def _field_factor(scorer: RecordScorer, head: int, field: int, gradient: np.ndar
     gradient[field, CONCENTRATION] -= _rising_slope(c, observed - 1)
     member = head
     while member >= 0:
-        count = scorer.count[member, field]
+        count = scorer.counts[member, field]
         if count > 0:
             original = scorer.codes[member, field]
             total -= count * math.log(scorer.table[original, 0])
@@ -192,7 +192,7 @@ def _add_slopes(
     table, c = scorer.table, scorer.rates[field, CONCENTRATION]
     member = head
     while member >= 0:
-        count = scorer.count[member, field]
+        count = scorer.counts[member, field]
         if count > 0:
             value = scorer.codes[member, field]
             grade, chance = _chance(scorer, field, value, original)
@@ -232,7 +232,7 @@ def _log_total(scorer: RecordScorer, head: int, field: int) -> tuple[int, float]
     observed, top, total = 0, -np.inf, 0.0
     member = head
     while member >= 0:
-        count = scorer.count[member, field]
+        count = scorer.counts[member, field]
         if count > 0:
             term = scorer.term[member, field]
             observed += count

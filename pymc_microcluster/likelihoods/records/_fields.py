@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -138,11 +138,11 @@ def _without_repeats(fields: dict[Hashable, Field]) -> dict[Hashable, Field]:
         parts = [
             part
             for part in order[position + 1 :]
-            if _spells_out(sample[name], sample[part], short=typical[part] < 3)
+            if _spells_out(sample[name], sample[part], short=bool(typical[part] < 3))
         ]
         if not parts:
             continue
-        cells = fields[name].column.cells()
+        cells: Any = fields[name].column.cells()
         for part in parts:
             pieces = fields[part].column.cells()
             cells = [cell.replace(piece, "", 1) for cell, piece in zip(cells, pieces, strict=True)]

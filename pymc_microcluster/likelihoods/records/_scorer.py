@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._jit import hot, kernel, wide
 from pymc_microcluster.likelihoods.records._encoding import Vocabulary
 from pymc_microcluster.likelihoods.records._similarity import N_GRADES
 from pymc_microcluster.samplers._scorer import register_scorer
@@ -35,7 +35,7 @@ class RecordScorer(NamedTuple):
     """The records, the parameters, and who is in which cluster.
 
     In a cluster that is ``FRESH``, one member stands for each distinct value of a field: its
-    ``count`` is ``n_y`` and its ``term`` is ``T_y``, and the other members' counts are zero. Most
+    count is ``n_y`` and its ``term`` is ``T_y``, and the other members' counts are zero. Most
     moves only ever score against single records, so the rest is computed on first use.
     """
 
@@ -49,7 +49,7 @@ class RecordScorer(NamedTuple):
     joining: np.ndarray
     links: np.ndarray
     clusters: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     term: np.ndarray
 
 
@@ -95,10 +95,8 @@ def empty_scorer(
     clusters[:, HEAD] = -1
     fixed = codes, lifts, vocabulary.table, vocabulary.starts, vocabulary.similar, rates, joining
     count, term = np.empty(codes.shape, np.int32), np.empty(codes.shape)
-    return RecordScorer(
-        *(np.require(array, requirements=["C", "W"]) for array in fixed),
-        *(links, clusters, count, term),
-    )
+    arrays = [np.require(array, requirements=["C", "W"]) for array in fixed]
+    return RecordScorer._make([*arrays, links, clusters, count, term])
 
 
 @kernel
@@ -218,11 +216,11 @@ def _field_score(scorer: RecordScorer, head: int, field: int, value: int) -> flo
     observed, copies, top = 0, 0, -np.inf
     member = head
     while member >= 0:
-        if scorer.count[member, field] > 0:
-            observed += scorer.count[member, field]
+        if scorer.counts[member, field] > 0:
+            observed += scorer.counts[member, field]
             top = max(top, scorer.term[member, field])
             if scorer.codes[member, field] == value:
-                copies = scorer.count[member, field]
+                copies = scorer.counts[member, field]
         member = scorer.links[member, NEXT]
     if observed == 0:
         return 0.0
@@ -232,7 +230,7 @@ def _field_score(scorer: RecordScorer, head: int, field: int, value: int) -> flo
     own_log, own = 0.0, table[value, 0]
     member = head
     while member >= 0:
-        count, original = scorer.count[member, field], scorer.codes[member, field]
+        count, original = scorer.counts[member, field], scorer.codes[member, field]
         if count > 0:
             gap = scorer.term[member, field] - top
             weight = 1.0 if gap == 0.0 else math.exp(gap)
@@ -266,11 +264,11 @@ def refresh(scorer: RecordScorer, cluster: int) -> None:
     head = member = scorer.clusters[cluster, HEAD]
     while member >= 0:
         for field in range(scorer.codes.shape[1]):
-            scorer.count[member, field] = 0
+            scorer.counts[member, field] = 0
         member = scorer.links[member, NEXT]
     member = head
     while member >= 0:
-        _absorb(scorer, np.int64(member), head)
+        _absorb(scorer, wide(member), head)
         member = scorer.links[member, NEXT]
     scorer.clusters[cluster, FRESH] = 1
 
@@ -280,7 +278,7 @@ def _holder(scorer: RecordScorer, head: int, field: int, value: int) -> int:
     """Return the member that stands for ``value``, or -1."""
     member = head
     while member >= 0:
-        if scorer.count[member, field] > 0 and scorer.codes[member, field] == value:
+        if scorer.counts[member, field] > 0 and scorer.codes[member, field] == value:
             break
         member = scorer.links[member, NEXT]
     return member
@@ -299,7 +297,7 @@ def _shift_terms(
     own = math.log(table[value, 0]) if is_new else 0.0
     member = head
     while member >= 0:
-        count, original = scorer.count[member, field], scorer.codes[member, field]
+        count, original = scorer.counts[member, field], scorer.codes[member, field]
         if count > 0:
             if original == value:
                 factor = c * chance_same(table, rates, field, value) + (copies - 1)
@@ -321,31 +319,31 @@ def _absorb(scorer: RecordScorer, item: int, head: int) -> None:
         value = scorer.codes[item, field]
         if value >= 0:
             holder = _holder(scorer, head, field, value)
-            copies = scorer.count[holder, field] if holder >= 0 else 0
-            own = _shift_terms(scorer, head, field, value, np.int64(copies), 1.0)
+            copies = scorer.counts[holder, field] if holder >= 0 else 0
+            own = _shift_terms(scorer, head, field, value, wide(copies), 1.0)
             if holder < 0:
                 holder = item
                 scorer.term[item, field] = own
-            scorer.count[holder, field] += 1
+            scorer.counts[holder, field] += 1
 
 
 @hot
 def _release(scorer: RecordScorer, item: int, head: int) -> None:
     """Stop counting a record that has been unlinked."""
     for field in range(scorer.codes.shape[1]):
-        value, copies = scorer.codes[item, field], scorer.count[item, field] - 1
+        value, copies = scorer.codes[item, field], scorer.counts[item, field] - 1
         if value < 0:
             continue
         if copies < 0:
             holder = _holder(scorer, head, field, value)
-            scorer.count[holder, field] -= 1
-            copies = scorer.count[holder, field]
+            scorer.counts[holder, field] -= 1
+            copies = scorer.counts[holder, field]
         elif copies > 0:
             heir = head
             while scorer.codes[heir, field] != value:
                 heir = scorer.links[heir, NEXT]
-            scorer.count[heir, field], scorer.term[heir, field] = copies, scorer.term[item, field]
-        _shift_terms(scorer, head, field, value, np.int64(copies), -1.0)
+            scorer.counts[heir, field], scorer.term[heir, field] = copies, scorer.term[item, field]
+        _shift_terms(scorer, head, field, value, wide(copies), -1.0)
 
 
 @hot
@@ -363,7 +361,7 @@ def _add(scorer: RecordScorer, item: int, cluster: int) -> None:
     _link(scorer, item, cluster)
     if scorer.clusters[cluster, FRESH]:
         for field in range(scorer.codes.shape[1]):
-            scorer.count[item, field] = 0
+            scorer.counts[item, field] = 0
         _absorb(scorer, item, scorer.clusters[cluster, HEAD])
 
 

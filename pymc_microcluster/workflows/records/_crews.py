@@ -55,7 +55,8 @@ class ThreadCrew(Crew):
 
     def load(self, parts: Iterable[Part], sizes: Sequence[int], states: States | None) -> Any:
         self._shards: list[Shard] = list(self._pool.map(Shard, parts))
-        return states or [[None] * self._chains for _ in sizes]
+        unborn = [[None] * self._chains for _ in sizes]
+        return states or unborn
 
     def advance(self, handle: Any, orders: Orders) -> tuple[Any, list[Counts]]:
         chains = self._chains

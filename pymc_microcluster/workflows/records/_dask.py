@@ -68,9 +68,9 @@ class DaskCrew(Crew):
         work = np.repeat(sizes, self._chains)
         seat_of_job = ((np.cumsum(work) - work / 2) * len(seats) // work.sum()).astype(int)
         self._bundles = [
-            (seats[seat], [divmod(job, self._chains) for job in jobs.tolist()])
+            (seats[seat], [divmod(job, self._chains) for job in own.tolist()])
             for seat in range(len(seats))
-            if len(jobs := np.flatnonzero(seat_of_job == seat))
+            if len(own := np.flatnonzero(seat_of_job == seat))
         ]
         # The records travel inside the tasks, because scattered data is lost with its worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):

@@ -174,7 +174,7 @@ def deduplicate(
         convergence = check_convergence(idata, var_name="z")
     return DeduplicationResult(
         **result_fields(action, convergence, idata, model, table.index, "entity"),
-        comparisons=_with_distortion(encoded, idata),
+        comparisons=_with_differences(encoded, action.labels),
         _table=table.copy(),
     )
 
@@ -252,11 +252,17 @@ def _choose_entities(idata: Any, sources: np.ndarray | None, sampling: Sampling)
     return dataclasses.replace(action, labels=labels, groups=np.arange(len(sizes)), sizes=sizes)
 
 
-def _with_distortion(encoded: EncodedRecords, idata: Any) -> pd.DataFrame:
-    comparisons = encoded.comparisons.copy()
-    distortion = np.full(len(comparisons), np.nan)
-    distortion[comparisons["kind"] != "ignore"] = (
-        idata.posterior["distortion"].to_numpy().mean((0, 1))
-    )
-    comparisons.insert(comparisons.shape[1] - 1, "distortion", distortion)
+def _with_differences(encoded: EncodedRecords, labels: np.ndarray) -> pd.DataFrame:
+    """Add the share of each field's repeated cells that are not their entity's commonest value."""
+    shares = []
+    for codes in encoded.codes.T:
+        owners, values, width = labels[codes >= 0], codes[codes >= 0], int(codes.max()) + 1
+        ballots, votes = np.unique(owners * width + values, return_counts=True)
+        most = np.zeros(len(labels), np.int64)
+        np.maximum.at(most, ballots // width, votes)
+        repeats = len(owners) - np.count_nonzero(most)
+        shares.append((len(owners) - most.sum()) / repeats if repeats else np.nan)
+    comparisons, differs = encoded.comparisons.copy(), np.full(len(encoded.comparisons), np.nan)
+    differs[comparisons["kind"] != "ignore"] = shares
+    comparisons.insert(comparisons.shape[1] - 1, "differs", differs)
     return comparisons

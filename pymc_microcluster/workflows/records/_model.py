@@ -43,7 +43,7 @@ def deduplication_model(
 
         - ``size_shares``: the share of entities in each band of sizes.
         - ``z``: each record's entity, under an :class:`ESC` prior.
-        - ``distortion``: for each field, how often a duplicate differs from its original.
+        - ``distortion``: for each field, how often a duplicate is not simply a copy.
         - ``slip_shares``: how those differences divide into three grades of similar values, and
           unrelated ones.
         - ``concentration``: for each field, how seldom duplicates repeat each other's mistakes.

@@ -26,7 +26,7 @@ class DeduplicationResult(ClusteringResult):
     ----------
     comparisons : pandas.DataFrame
         For each column, the ``kind`` of comparison that was used and why, as in
-        :class:`EncodedRecords`, and the posterior mean of its ``distortion``.
+        :class:`EncodedRecords`, and the share of duplicates in ``labels`` that ``differs`` there.
     """
 
     comparisons: pd.DataFrame
@@ -108,7 +108,7 @@ class DeduplicationResult(ClusteringResult):
         edges = np.arange(least, most + width + 1, width) - 0.5
         weights = np.full(self._counts.size, 1 / self._counts.size)
         ax.axvspan(low - 0.5, high + 0.5, color="0.9", label="95% interval")
-        ax.hist(self._counts.ravel(), edges, weights=weights, rwidth=0.9)
+        ax.hist(self._counts.ravel(), edges.tolist(), weights=weights, rwidth=0.9)
         ax.axvline(self.n_entities, color="C3", label="in labels")
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.ticklabel_format(axis="x", useOffset=False, style="plain")

@@ -142,7 +142,7 @@ class Shard:
         if not tune:
             positions = np.flatnonzero(labels != (state.labels if changes else np.arange(n)))
             changes = (*changes, np.array([positions, labels[positions]], np.int32))
-        moved, bands = np.count_nonzero(labels != state.labels), self._bands.count(labels)
+        moved, bands = np.count_nonzero(labels != state.labels), self._bands.tally(labels)
         counts = Counts(*sample_tallies(rng, scorer), bands, int(moved), visited)
         return State(labels, visits, changes), counts
 

@@ -27,7 +27,7 @@ class SizeBands(NamedTuple):
         spans = (np.flatnonzero(self.band == each) + 1 for each in range(self.n_bands))
         return [f"{span[0]}" if len(span) == 1 else f"{span[0]}-{span[-1]}" for span in spans]
 
-    def count(self, labels: np.ndarray) -> np.ndarray:
+    def tally(self, labels: np.ndarray) -> np.ndarray:
         """Return the number of clusters in each band."""
         histogram = np.bincount(np.bincount(labels))[1:]
         return np.bincount(self.band[: len(histogram)], histogram, self.n_bands)

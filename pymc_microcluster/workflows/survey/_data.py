@@ -136,7 +136,9 @@ def _read_alpha(alpha: Any, index: pd.Index, groups: list[Any]) -> np.ndarray:
         alpha = alpha[groups]
     elif isinstance(alpha, Mapping | pd.DataFrame):
         aligned = isinstance(alpha, pd.DataFrame) and alpha.index.equals(index)
-        table = alpha if aligned else _as_frame("alpha", alpha, "{respondent: {group: weight}}")
+        table: Any = (
+            alpha if aligned else _as_frame("alpha", alpha, "{respondent: {group: weight}}")
+        )
         if unknown := [group for group in table.columns if group not in groups]:
             raise ValueError(f"alpha has columns for {unknown}, but the groups are {groups}.")
         if unknown := table.index[~table.index.isin(index)].tolist():

@@ -27,7 +27,7 @@ def test_finds_the_people(register, result):
     low, high = result.n_entities_interval()
     assert 155 <= low <= 160 <= high <= 165
     assert result.n_entities == len(result.summary()) == result.labels.nunique()
-    assert result.comparisons["distortion"].between(0.02, 0.5).all()
+    assert result.comparisons["differs"].between(0.02, 0.3).all()
     assert f"{low} to {high}" in repr(result) and "birth_date" in repr(result)
     with pytest.raises(ValueError, match="prob"):
         result.n_entities_interval(95)
@@ -147,6 +147,7 @@ def test_a_tiny_table_and_its_merged_rows():
     expected = table.iloc[[1, 3, 5]].set_axis(pd.RangeIndex(3, name="entity"))
     expected["phone"] = pd.array([5550101, 7340988, 2216754], "Int64")
     pd.testing.assert_frame_equal(found.entities(), expected)
+    assert found.comparisons["differs"].tolist() == [1 / 3, 0, 0, 0]
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def columns(size_shares, distortion, slip_shares, concentration):
 def test_parameters_given_the_labels(labels):
     records, labels, rng = oracle.six_records(), np.array(labels), np.random.default_rng(0)
     observations = RecordObservations.of(records, one_per_source=False)
-    scorer, bands = observations.scorer(6), entity_bands(records, False, 6).count(labels)
+    scorer, bands = observations.scorer(6), entity_bands(records, False, 6).tally(labels)
     place_all(scorer, labels)
     draws = [first_parameters(rng, 6, 6, 3)]
     for _ in range(12_100):
