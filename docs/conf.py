@@ -7,9 +7,11 @@ author = "The pymc-microcluster developers"
 copyright = f"2026, {author}"
 release = pymc_microcluster.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.mathjax", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.mathjax", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["colon_fence", "dollarmath"]
+# The notebooks are stored with their outputs; .ci/run executes them apart from the manual.
+nb_execution_mode = "off"
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

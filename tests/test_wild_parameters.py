@@ -54,7 +54,7 @@ def test_the_logp_neither_raises_nor_is_plus_infinity(name):
         MODELS[name](pm.LogNormal("a"), pm.LogNormal("b"), pm.Beta("p", 1, 1), pm.Beta("q", 1, 1))
     logp, gradient = model.compile_logp(), model.compile_dlogp()
     rng, names = np.random.default_rng(0), list(model.initial_point())
-    for values in rng.choice([-800.0, -300, -40, -5, 0, 0, 5, 40, 300, 800], (60, 4)):
+    for values in rng.choice([-800.0, -300, -40, -5, 0, 0, 5, 42, 300, 800], (60, 4)):
         point = dict(zip(names, map(np.array, values), strict=True))
         assert logp(point) != np.inf, point
         assert gradient(point).shape == (4,)

@@ -201,9 +201,9 @@ ONLY_RED = [[1, 0, 0]] * 3 + [[1, 1, 1]] * 3
         (TABLE.assign(mass=["70 kg", "80 kg"] * 3), {}, "'mass' looks numeric"),
         (TABLE.assign(name=list("ABCDEF")), {}, "'name' has 6 different texts"),
         (TABLE.assign(born=pd.Timestamp("2000-01-01")), {}, "'born' holds datetime"),
-        (TABLE[["age", "age"]], {}, "repeats column 'age'"),
+        (TABLE[["age", "age"]], {}, r"several columns named \['age'\]"),
         (TABLE * 0, {}, "No column of data varies"),
-        (TABLE[:0], {}, r"data has shape \(0, 1\)"),
+        (TABLE[:0], {}, "data is empty"),
         (np.zeros((4, 4, 4)), {}, "data must be a table"),
     ],
 )

@@ -94,8 +94,8 @@ def test_sort_survey_end_to_end():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"responses": ANSWERS[:0]}, "no respondents"),
-        ({"responses": "survey.csv"}, "must be a DataFrame"),
+        ({"responses": ANSWERS[:0]}, "responses is empty"),
+        ({"responses": "survey.csv"}, "must be a table"),
         ({"responses": ANSWERS[["same"]]}, "two or more different options"),
         ({"responses": ANSWERS[["pet", "pet"]]}, "several columns"),
         ({"responses": pd.DataFrame({"id": range(60)})}, "'id' has 60 different answers"),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._checks import check_option
+from pymc_microcluster._tables import as_table
 from pymc_microcluster.likelihoods.records._dependence import Dependence, fit_dependence
 from pymc_microcluster.likelihoods.records._fields import KINDS, Field, prepare_fields
 from pymc_microcluster.likelihoods.records._keys import check_columns, key_codes, read_blocks
@@ -116,7 +117,7 @@ def encode_records(
     -------
     EncodedRecords
     """
-    table = as_table(records)
+    table = as_table("records", records)
     block_columns, blocks = read_blocks(table, block_on)
     chosen = _chosen_kinds(table, fields, block_columns)
     notes = dict.fromkeys(chosen, "as asked")
@@ -175,25 +176,6 @@ def without_unused_values(records: EncodedRecords) -> EncodedRecords:
     return dataclasses.replace(
         records, codes=renamed[records.codes], _vocabulary=vocabulary, _dependence=dependence
     )
-
-
-def as_table(records: Any) -> pd.DataFrame:
-    """Return ``records`` as a table with rows and uniquely named columns."""
-    try:
-        table = records if isinstance(records, pd.DataFrame) else pd.DataFrame(records)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"records must be a table, but it is a {type(records).__name__}. "
-            "Pass a pandas.DataFrame, for instance from pandas.read_csv."
-        ) from None
-    if table.empty:
-        raise ValueError(
-            f"records is empty: it has {len(table)} rows and {table.shape[1]} columns."
-        )
-    if table.columns.has_duplicates:
-        repeated = list(table.columns[table.columns.duplicated()].unique())
-        raise ValueError(f"records has several columns named {repeated}. Rename or drop them.")
-    return table
 
 
 def _chosen_kinds(

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from scipy import sparse
 
+from pymc_microcluster._tables import as_table
 from pymc_microcluster.samplers._sizes import name_some
 
 #: Text that was meant as a number: "1,5", "$ 1 200", "12%", "<3", "70 kg".
@@ -44,7 +44,7 @@ class Encoding(NamedTuple):
         """Return new rows as a typed frame with the columns that the model uses."""
         if isinstance(rows, pd.Series) and set(self.columns) <= set(rows.index):
             rows = rows.to_frame().T if len(self.columns) > 1 else rows
-        frame = as_frame("new_rows", rows)
+        frame = as_table("new_rows", rows)
         if not isinstance(rows, pd.DataFrame | dict):
             if frame.shape[1] != len(self.columns):
                 raise ValueError(
@@ -62,7 +62,7 @@ class Encoding(NamedTuple):
 
 def read_table(data: Any) -> pd.DataFrame:
     """Return a copy of ``data`` in which every column is float64 or categorical."""
-    frame = as_frame("data", data)
+    frame = as_table("data", data)
     return pd.DataFrame({name: _typed(name, frame[name]).array for name in frame}, frame.index)
 
 
@@ -88,22 +88,6 @@ def find_encoding(frame: pd.DataFrame, standardize: bool) -> Encoding:
     if numeric and not standardize:
         scale[:] = scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2))
     return Encoding(frame.columns, numeric, centre, scale, levels)
-
-
-def as_frame(name: str, data: Any) -> pd.DataFrame:
-    """View an array, a list of rows, a dict of columns or a Series as a table."""
-    if sparse.issparse(data):
-        raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-    try:
-        frame = pd.DataFrame(data)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a table with a row for each item: {error}") from None
-    if frame.empty:
-        raise ValueError(f"{name} has shape {frame.shape}. Give at least one row and one column.")
-    if frame.columns.has_duplicates:
-        repeated = _quoted(frame.columns[frame.columns.duplicated()])
-        raise ValueError(f"{name} repeats {name_some('column', repeated)}. Give each its own name.")
-    return frame
 
 
 def _typed(name: Any, column: pd.Series) -> pd.Series:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._checks import RandomSeed, check_count
+from pymc_microcluster._tables import as_table
 from pymc_microcluster.decision._action import BayesAction, bayes_action
 from pymc_microcluster.decision._draws import number_clusters
 from pymc_microcluster.diagnostics._convergence import check_convergence
 from pymc_microcluster.likelihoods.records._encoding import (
     EncodedRecords,
     Fields,
-    as_table,
     encode_records,
 )
 from pymc_microcluster.steps._base import log
@@ -121,7 +121,7 @@ def deduplicate(
     """
     if client is not None:
         check_client(client)
-    table = as_table(in_memory(records, client))
+    table = as_table("records", in_memory(records, client))
     source, block_on = in_memory(source, client), in_memory(block_on, client)
     if one_per_source and source is None:
         raise ValueError("one_per_source needs source=, the column that names each record's file.")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._checks import as_floats, check_count
+from pymc_microcluster._tables import as_table
 
 #: A column with more options than this is a name, a number or free text.
 MAX_OPTIONS = 50
@@ -37,20 +38,7 @@ class Survey(NamedTuple):
 
 def read_survey(responses: Any, k: Any, alpha: Any, beta: Any) -> Survey:
     """Check the arguments of :func:`survey_model`."""
-    try:
-        table = pd.DataFrame(responses)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "responses must be a DataFrame with a row for each respondent and a column for each "
-            f"question, but it is a {type(responses).__name__}."
-        ) from None
-    if table.empty:
-        raise ValueError(
-            f"responses has no respondents or no questions: its shape is {table.shape}."
-        )
-    if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()].tolist()
-        raise ValueError(f"responses has several columns named {repeated}. Rename them.")
+    table = as_table("responses", responses)
     groups = _read_groups(k)
     default, known = DEFAULT_BETA, beta
     if not isinstance(beta, Mapping):
