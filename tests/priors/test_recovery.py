@@ -36,7 +36,8 @@ def test_nuts_recovers_what_a_partition_identifies():
             (ESC, [mu], [pm.Dirichlet("mu", np.ones(3))]),
             (NBNB, nbnb(0.4, 2.0), nbnb(value[1], value[2])),
             (PERPS, [900, 1.5], [900, value[3]]),
-            (CRP, [20.0, 0.4], [value[4], pm.math.sigmoid(x[5])]),
+            # A much smaller alpha is hardly identified beside a discount.
+            (CRP, [80.0, 0.5], [value[4], pm.math.sigmoid(x[5])]),
             (MFM, [np.eye(300)[-1], 0.3], [np.eye(300)[-1], value[6]]),
             (DirichletCategorical, [300, 0.3], [300, value[6]]),
         ]
@@ -47,7 +48,7 @@ def test_nuts_recovers_what_a_partition_identifies():
             compute_convergence_checks=False,
         )  # fmt: skip
     draws = np.c_[trace.posterior["x"].values[0], trace.posterior["mu"].values[0]]
-    truth = np.r_[np.log([2.0, 0.4, 2.0, 1.5, 20.0, 0.4 / 0.6, 0.3]), mu]
+    truth = np.r_[np.log([2.0, 0.4, 2.0, 1.5, 80.0, 1.0, 0.3]), mu]
     assert (np.abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all()
     # The prior's deviations are 2 and 0.24, so each of these is learnt from the labels.
     assert (draws.std(axis=0) < np.r_[0.06, 0.3, 0.6, 0.1, 0.6, 0.3, 0.1, [0.03] * 3]).all()

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_microcluster as pmc
-from pymc_microcluster.steps import _pairs
+from pymc_microcluster.samplers import _pair_sweep
 from tests.enumeration import all_assignments, all_partitions, assert_frequencies, canonical
 from tests.likelihoods import oracle
 from tests.likelihoods.one_per_source import OnePerSource, source_logp
@@ -179,7 +179,9 @@ def check(prior, likelihoods, make_step, *, n=6, draws=1600, labelled=False, tun
     chain = np.array(chain[tune:])
     if not labelled and prior in (*PARTITION_PRIORS, "Dirichlet", "exact"):
         states, merged = np.unique(canonical(states), axis=0, return_inverse=True)
-        log_weights = [special.logsumexp(log_weights[merged == at]) for at in range(len(states))]
+        log_weights = [
+            special.logsumexp(log_weights[merged.ravel() == at]) for at in range(len(states))
+        ]
         chain = canonical(chain)
     assert_frequencies(chain, states, log_weights)
 
@@ -242,8 +244,8 @@ def test_chaperones_options(options):
 
 
 def test_rates_learned_in_tuning(monkeypatch):
-    monkeypatch.setattr(_pairs, "_FREE_VISITS", 0)
-    monkeypatch.setattr(_pairs, "_EAGERNESS", 0.5)
+    monkeypatch.setattr(_pair_sweep, "_FREE_VISITS", 0)
+    monkeypatch.setattr(_pair_sweep, "_EAGERNESS", 0.5)
     steps = []
 
     def make_step(z):

@@ -114,7 +114,7 @@ def _one_edit_apart(values: np.ndarray) -> Iterator[Pairs]:
         yield holders[first], holders[second]
 
         both = np.minimum(this, following) * _MIXER + np.maximum(this, following)
-        keys = (head + both * _MIXER) * _MIXER + after - following * powers[left - 2]
+        keys = (head * _MIXER + both) * _MIXER + after - following * powers[left - 2]
         holders = owners[live[left > 1]]
         first, second = _same_key(keys[left > 1])
         yield holders[first], holders[second]

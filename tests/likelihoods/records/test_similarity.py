@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from rapidfuzz.distance import OSA
 
@@ -16,6 +16,7 @@ def grades(values, kind):
     return dict(zip(zip(values[first], values[second], strict=True), grade.tolist(), strict=True))
 
 
+@example({"11a", "a11"})
 @given(st.sets(st.text("ab1語", min_size=1, max_size=5), max_size=30))
 def test_hashing_finds_exactly_the_values_one_edit_apart(values):
     values = np.array(sorted(values), dtype=object)
