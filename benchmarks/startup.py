@@ -36,6 +36,8 @@ with pm.Model():
 def run(caches: str, *arguments: str) -> str:
     """Run Python with both compilers' caches in one folder, and return what it prints."""
     environment = {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
+    # An installed package has its bytecode; a checkout gets it from the first run.
+    environment["PYTHONDONTWRITEBYTECODE"] = ""
     options = {"env": os.environ | environment, "cwd": caches, "capture_output": True, "text": True}
     return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
 

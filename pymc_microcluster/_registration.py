@@ -9,7 +9,7 @@ from pymc.step_methods import STEP_METHODS
 def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
     """Add ``distributions`` to PyMC's namespace, and offer ``steps`` to ``pm.sample``."""
     for distribution in distributions:
-        if not hasattr(pm, distribution.__name__):
-            setattr(pm, distribution.__name__, distribution)
+        # Asking PyMC 6 for a name that it lacks makes it import all of ArviZ.
+        vars(pm).setdefault(distribution.__name__, distribution)
     # In place, because PyMC's modules hold this very list.
     STEP_METHODS.extend(step for step in steps if step not in STEP_METHODS)

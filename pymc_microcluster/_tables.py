@@ -3,12 +3,12 @@
 from typing import Any
 
 import pandas as pd
-from scipy import sparse
+import scipy
 
 
 def as_table(name: str, value: Any) -> pd.DataFrame:
     """View an array, a list of rows, a dict of columns or a Series as a table, and check it."""
-    if sparse.issparse(value):
+    if scipy.sparse.issparse(value):
         raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
     try:
         table = value if isinstance(value, pd.DataFrame) else pd.DataFrame(value)

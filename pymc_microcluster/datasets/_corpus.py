@@ -1,7 +1,7 @@
 """A simulated corpus whose documents each have one topic."""
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._checks import RandomSeed, check_count, check_seed, check_share
 from pymc_microcluster.datasets._simulation import Simulation
@@ -63,9 +63,9 @@ def simulate_corpus(
         tokens.sort(axis=1)
         starts = np.arange(len(block) + 1, dtype=np.int32) * length
         entries = (np.ones(tokens.size, np.int32), tokens.ravel(), starts)
-        blocks.append(sparse.csr_array(entries, shape=(len(block), n_words)))
+        blocks.append(scipy.sparse.csr_array(entries, shape=(len(block), n_words)))
         blocks[-1].sum_duplicates()
-    return Simulation(sparse.vstack(blocks, format="csr"), labels)
+    return Simulation(scipy.sparse.vstack(blocks, format="csr"), labels)
 
 
 def _zipf(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> np.ndarray:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pymc_microcluster._checks import as_floats, check_option
 from pymc_microcluster.decision._comparison import Comparison, compare
@@ -38,7 +38,7 @@ class Loss(NamedTuple):
         size = np.arange(n_items + 1.0)
         if self.kind == "binder":
             return size * (size - 1) / 2
-        return special.xlogy(size, size) / np.log(2)
+        return scipy.special.xlogy(size, size) / np.log(2)
 
     def scale(self, n_items: int) -> float:
         """Return what the sums are divided by."""

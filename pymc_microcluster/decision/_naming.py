@@ -1,7 +1,7 @@
 """Naming the groups of an action after the posterior's labels."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_microcluster.decision._constraints import Constraints
 from pymc_microcluster.decision._draws import Draws, number_clusters
@@ -22,7 +22,7 @@ def name_free_clusters(groups: np.ndarray, draws: Draws) -> np.ndarray:
     half = 0.0 if len(names) == n_groups else draws.n_items / 2
     if agreement.max(axis=1).sum() <= half:
         return groups
-    matched, columns = linear_sum_assignment(agreement, maximize=True)
+    matched, columns = scipy.optimize.linear_sum_assignment(agreement, maximize=True)
     if agreement[matched, columns].sum() <= half:
         return groups
     is_spare = np.ones(n_groups, dtype=bool)
@@ -56,4 +56,4 @@ def rename_groups(groups: np.ndarray, draws: Draws, loss: Loss, rules: Constrain
     if rules.allowed is not None:
         for name, column in enumerate(rules.allowed.T):
             cost[groups[~column], name] = np.inf
-    return linear_sum_assignment(cost)[1][groups]
+    return scipy.optimize.linear_sum_assignment(cost)[1][groups]

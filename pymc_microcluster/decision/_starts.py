@@ -1,7 +1,7 @@
 """Turning a draw into a starting point that meets the bounds."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_microcluster.decision._constraints import Constraints
 from pymc_microcluster.decision._draws import positions_in
@@ -81,7 +81,7 @@ def _match(
     if rules.allowed is not None:
         for group, column in enumerate(rules.allowed.T):
             broken[:, group] += np.bincount(clusters[~column], minlength=count)[:count]
-    group_of[:count] = linear_sum_assignment(broken)[1]
+    group_of[:count] = scipy.optimize.linear_sum_assignment(broken)[1]
     return group_of
 
 

@@ -1,10 +1,12 @@
 """The probability that two items share a cluster."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._checks import check_share
 from pymc_microcluster.decision._blocks import find_blocks
@@ -20,7 +22,7 @@ BATCH = 10_000_000
 
 def coclustering(
     samples: Any, *, min_probability: float = 0.0, var_name: str | None = None
-) -> sparse.csr_array:
+) -> scipy.sparse.csr_array:
     """Return the posterior probability that each pair of items shares a cluster.
 
     Only pairs that are together in some draw are stored, so small clusters take little room.
@@ -44,7 +46,7 @@ def coclustering(
     return pair_probabilities(read_draws(samples, var_name), least)
 
 
-def pair_probabilities(draws: Draws, least: float = 0.0) -> sparse.csr_array:
+def pair_probabilities(draws: Draws, least: float = 0.0) -> scipy.sparse.csr_array:
     """Multiply the table of items in blocks by its transpose, counting draws to stay exact."""
     n_items = draws.n_items
     blocks = find_blocks(draws)
@@ -52,7 +54,7 @@ def pair_probabilities(draws: Draws, least: float = 0.0) -> sparse.csr_array:
     _check_entries(int(blocks.size[blocks.probability >= least].max(initial=0)) ** 2)
     shape = (n_items, len(repeats))
     ones = np.ones(len(blocks.of_item), dtype=np.float32 if draws.count < 2**24 else np.float64)
-    members: Any = sparse.csr_array((ones, blocks.of_item, blocks.start), shape=shape)
+    members: Any = scipy.sparse.csr_array((ones, blocks.of_item, blocks.start), shape=shape)
     row_entries = np.minimum(members @ blocks.size, n_items) + 1
     # Where blocks are large, a dense product does more sums but does them far faster.
     if members.nnz > 0.05 * n_items * len(repeats) and n_items * len(repeats) < 20 * BATCH:
@@ -66,13 +68,15 @@ def pair_probabilities(draws: Draws, least: float = 0.0) -> sparse.csr_array:
     edges = [0, *(np.flatnonzero(np.diff(batch)) + 1), n_items]
     parts, entries = [], 0
     for first, last in pairwise(edges):
-        part = sparse.coo_array(members[first:last] @ weighted)
+        part = scipy.sparse.coo_array(members[first:last] @ weighted)
         share = part.data.astype(float) / draws.count
         keep = (share >= least) & (part.row + first != part.col)
-        parts.append(sparse.csr_array((share[keep], (part.row[keep], part.col[keep])), part.shape))
+        parts.append(
+            scipy.sparse.csr_array((share[keep], (part.row[keep], part.col[keep])), part.shape)
+        )
         entries += parts[-1].nnz
         _check_entries(entries)
-    return sparse.vstack(parts, format="csr") + sparse.eye_array(n_items, format="csr")
+    return scipy.sparse.vstack(parts, format="csr") + scipy.sparse.eye_array(n_items, format="csr")
 
 
 def _check_entries(entries: int) -> None:

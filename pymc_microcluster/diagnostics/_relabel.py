@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_microcluster.decision._draws import (
     Draws,
@@ -119,7 +119,7 @@ def kinds_of(traits: list[np.ndarray], count: int) -> np.ndarray:
 def best_permutation(agreement: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """Return the column for each row with the most agreement in all, among those of its kind."""
     cost = np.where(kinds[:, None] == kinds, -agreement, np.inf)
-    return linear_sum_assignment(cost)[1]
+    return scipy.optimize.linear_sum_assignment(cost)[1]
 
 
 def _align(draws: Draws, names: np.ndarray, reference: np.ndarray | None) -> np.ndarray:

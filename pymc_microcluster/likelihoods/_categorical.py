@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant, Variable
-from scipy.special import digamma, gammaln
 
 from pymc_microcluster._checks import as_floats
 from pymc_microcluster._ops import call_with_gradient
@@ -89,10 +89,17 @@ def _log_marginal(alpha: np.ndarray, codes: np.ndarray, z: np.ndarray, n_levels:
             terms, slopes = np.log(base), 1 / base
             more = np.flatnonzero(repeats > 1)
             low, high = base[more], base[more] + repeats[more]
-            terms[more], slopes[more] = gammaln(high) - gammaln(low), digamma(high) - digamma(low)
-            logp += terms.sum() - clusters @ (gammaln(total + sizes) - gammaln(total))
+            terms[more], slopes[more] = (
+                scipy.special.gammaln(high) - scipy.special.gammaln(low),
+                scipy.special.digamma(high) - scipy.special.digamma(low),
+            )
+            logp += terms.sum() - clusters @ (
+                scipy.special.gammaln(total + sizes) - scipy.special.gammaln(total)
+            )
             gradient[field] = np.bincount(cells % levels, slopes, levels)
-            gradient[field] -= clusters @ (digamma(total + sizes) - digamma(total))
+            gradient[field] -= clusters @ (
+                scipy.special.digamma(total + sizes) - scipy.special.digamma(total)
+            )
     return logp, gradient
 
 

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+import scipy
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Constant, Variable
-from scipy import sparse
 
 from pymc_microcluster._checks import as_floats
 from pymc_microcluster.likelihoods._base import (
@@ -69,7 +69,7 @@ def read_table(observed: Any) -> np.ndarray:
     """Copy ``observed`` into a float array of one or two dimensions, with NaN for missing cells."""
     if isinstance(observed, Variable):
         observed = extract_obs_data(observed)
-    if sparse.issparse(observed):
+    if scipy.sparse.issparse(observed):
         raise ValueError("observed is sparse. Use CollapsedMultinomial for sparse counts.")
     if isinstance(observed, pd.DataFrame | pd.Series):
         observed = np.where(observed.isna(), np.nan, observed.astype(object))

@@ -1,21 +1,23 @@
 """Checking a matrix of counts, dense or sparse, without ever making it dense."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._checks import as_floats
 
 _LARGEST = np.iinfo(np.int32).max
 
 
-def as_count_matrix(name: str, value: Any) -> sparse.csr_array:
+def as_count_matrix(name: str, value: Any) -> scipy.sparse.csr_array:
     """Return an int32 copy of ``value`` with sorted columns, and no zero or repeated entry."""
     if isinstance(value, pd.DataFrame):
         value = _from_table(name, value)
-    if not sparse.issparse(value):
+    if not scipy.sparse.issparse(value):
         whole = type(value) is np.ndarray and value.dtype.kind in "biu"
         value = value if whole else as_floats(name, value)
     if value.ndim != 2 or 0 in value.shape:
@@ -27,7 +29,7 @@ def as_count_matrix(name: str, value: Any) -> sparse.csr_array:
         raise ValueError(f"{name} must hold counts, but its dtype is {value.dtype}.")
     if value.dtype.itemsize < 4:  # Repeated entries are summed, which must not overflow.
         value = value.astype(np.float32 if value.dtype.kind == "f" else np.int32)
-    matrix = sparse.csr_array(value, copy=True)
+    matrix = scipy.sparse.csr_array(value, copy=True)
     matrix.check_format(full_check=True)
     matrix.sum_duplicates()
     wrong = ~(matrix.data >= 0)

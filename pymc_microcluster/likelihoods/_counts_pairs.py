@@ -1,9 +1,11 @@
 """Pairs of rows of a count matrix that look alike, found without comparing all pairs."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._jit import kernel
 from pymc_microcluster.samplers._projections import tf_idf
@@ -13,7 +15,7 @@ _NEIGHBOURS = 5
 
 
 def similar_rows(
-    counts: sparse.csr_array, rng: np.random.Generator
+    counts: scipy.sparse.csr_array, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ``(m, 2)`` rows with a high TF-IDF cosine, and a weight in (0, 1] for each pair.
 

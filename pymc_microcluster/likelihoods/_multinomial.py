@@ -1,13 +1,15 @@
 """Word counts whose clusters' word probabilities are integrated out."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.dist_math import check_parameters
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Variable
-from scipy import sparse, special
 
 from pymc_microcluster._checks import as_floats, check_count
 from pymc_microcluster._ops import call_with_gradient
@@ -37,16 +39,16 @@ _ENTRIES_AT_A_TIME = 2**22
 class MultinomialObservations(Observations):
     """A count matrix, indexed for :class:`MultinomialScorer`."""
 
-    def __init__(self, counts: sparse.csr_array) -> None:
+    def __init__(self, counts: scipy.sparse.csr_array) -> None:
         self.n_words = counts.shape[1]
         self.documents, self.vocabulary = index_documents(counts)
 
-    def shared_counts(self) -> sparse.csr_array:
+    def shared_counts(self) -> scipy.sparse.csr_array:
         """Return the columns that several documents hold."""
         starts, words, repeats, lengths = self.documents
         starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts  # Or SciPy copies all.
         shape = (len(lengths), max(len(self.vocabulary.columns), 1))
-        return sparse.csr_array((repeats, words, starts), shape=shape)
+        return scipy.sparse.csr_array((repeats, words, starts), shape=shape)
 
     def scorer(self, n_labels: int) -> MultinomialScorer:
         return empty_scorer(self.documents, self.vocabulary, n_labels)
@@ -90,7 +92,7 @@ class MultinomialRV(CollapsedRV):
         kind = draws.type.clone(shape=(*draws.type.shape[:-2], None, 3))
         return type(node)(self, node.inputs, [rng.type(), kind()])
 
-    def matrix(self, value: np.ndarray, n: int) -> sparse.csr_array:
+    def matrix(self, value: np.ndarray, n: int) -> scipy.sparse.csr_array:
         """Return a value of this variable as a sparse matrix."""
         return _matrix(value, n, self.n_words, self.entries)
 
@@ -160,7 +162,7 @@ class CollapsedMultinomial(CollapsedDistribution):
             check_labels(z, counts.shape[0])
             lengths = observed.sum(axis=1).astype("int64") if symbolic else counts.sum(axis=1)
             kwargs |= {"lengths": lengths, "n_words": counts.shape[1]}
-            if sparse.issparse(observed) or hasattr(observed, "sparse"):
+            if scipy.sparse.issparse(observed) or hasattr(observed, "sparse"):
                 if kwargs.get("dims") is not None or kwargs.get("shape") is not None:
                     raise ValueError(
                         "Sparse counts are stored as rows of (item, word, count), which dims and "
@@ -220,24 +222,26 @@ def _check_lengths(lengths: Any, n: int) -> Any:
     )
 
 
-def _entries(counts: sparse.csr_array) -> np.ndarray:
+def _entries(counts: scipy.sparse.csr_array) -> np.ndarray:
     items = np.repeat(np.arange(counts.shape[0], dtype=np.int32), np.diff(counts.indptr))
     return np.column_stack([items, counts.indices, counts.data])
 
 
-def _matrix(value: np.ndarray, n: int, n_words: int, entries: bool) -> sparse.csr_array:
+def _matrix(value: np.ndarray, n: int, n_words: int, entries: bool) -> scipy.sparse.csr_array:
     if entries:
-        return sparse.csr_array((value[:, 2], (value[:, 0], value[:, 1])), shape=(n, n_words))
+        return scipy.sparse.csr_array((value[:, 2], (value[:, 0], value[:, 1])), shape=(n, n_words))
     if value.shape != (n, n_words):
         raise ValueError(f"The counts must have shape {(n, n_words)}, but they have {value.shape}.")
-    return sparse.csr_array(value)
+    return scipy.sparse.csr_array(value)
 
 
-def cluster_counts(counts: sparse.csr_array, labels: np.ndarray, k: int) -> sparse.csr_array:
+def cluster_counts(
+    counts: scipy.sparse.csr_array, labels: np.ndarray, k: int
+) -> scipy.sparse.csr_array:
     """Add up the rows of each of ``k`` clusters; the result's columns are not sorted."""
     n = len(labels)
     members = (labels.astype(np.int32), np.arange(n, dtype=np.int32))
-    return sparse.csr_array((np.ones(n, counts.dtype), members), shape=(k, n)) @ counts
+    return scipy.sparse.csr_array((np.ones(n, counts.dtype), members), shape=(k, n)) @ counts
 
 
 def _logp(
@@ -261,9 +265,11 @@ def _logp(
     each = np.broadcast_to(alpha, n_words)
     total, tokens = each.sum(), np.bincount(labels, lengths)
     tokens = tokens[tokens > 0]
-    logp = special.gammaln(lengths + 1).sum() - _log_rising(total, tokens).sum()
-    logp -= special.gammaln(counts.data[counts.data > 1] + 1.0).sum()
-    gradient = np.full(n_words, (special.digamma(total) - special.digamma(total + tokens)).sum())
+    logp = scipy.special.gammaln(lengths + 1).sum() - _log_rising(total, tokens).sum()
+    logp -= scipy.special.gammaln(counts.data[counts.data > 1] + 1.0).sum()
+    gradient = np.full(
+        n_words, (scipy.special.digamma(total) - scipy.special.digamma(total + tokens)).sum()
+    )
     sums = cluster_counts(counts, labels, k)
     for first in range(0, sums.nnz, _ENTRIES_AT_A_TIME):
         words = sums.indices[first : first + _ENTRIES_AT_A_TIME]
@@ -273,7 +279,7 @@ def _logp(
         terms, slopes, more = np.log(base), 1 / base, np.flatnonzero(seen > 1)
         base, seen = base[more], seen[more]
         terms[more] = _log_rising(base, seen)
-        slopes[more] = special.digamma(base + seen) - special.digamma(base)
+        slopes[more] = scipy.special.digamma(base + seen) - scipy.special.digamma(base)
         logp += terms.sum()
         gradient += np.bincount(words, slopes, n_words)
     return logp, gradient if len(alpha) == n_words else gradient.sum(keepdims=True)
@@ -281,21 +287,21 @@ def _logp(
 
 def _log_rising(base: Any, count: np.ndarray) -> np.ndarray:
     """``lgamma(base + count) - lgamma(base)`` for positive counts, accurate for a huge base too."""
-    return special.gammaln(count.astype(float)) - special.betaln(base, count)
+    return scipy.special.gammaln(count.astype(float)) - scipy.special.betaln(base, count)
 
 
 def _draw_counts(
     rng: np.random.Generator, labels: np.ndarray, alpha: np.ndarray, lengths: np.ndarray
-) -> sparse.csr_array:
+) -> scipy.sparse.csr_array:
     """Draw every item's counts, at a cost that follows the smaller of its tokens and its cells."""
     n, n_words = len(labels), len(alpha)
     order = np.argsort(labels, kind="stable")
     if lengths.sum() > n * n_words:
         blocks = [
-            sparse.csr_array(rng.multinomial(members, rng.dirichlet(alpha)))
+            scipy.sparse.csr_array(rng.multinomial(members, rng.dirichlet(alpha)))
             for members in np.split(lengths[order], np.cumsum(np.bincount(labels))[:-1])
         ]
-        return sparse.vstack(blocks, format="csr")[np.argsort(order)]
+        return scipy.sparse.vstack(blocks, format="csr")[np.argsort(order)]
 
     # A Pólya urn: each token is new, or copies an earlier token of its cluster.
     items = np.repeat(order, lengths[order])
@@ -308,4 +314,6 @@ def _draw_counts(
     while not np.array_equal(further := source[source], source):
         source = further
     words = rng.choice(n_words, len(items), p=alpha / alpha.sum())[source]
-    return sparse.csr_array((np.ones(len(items), np.int64), (items, words)), shape=(n, n_words))
+    return scipy.sparse.csr_array(
+        (np.ones(len(items), np.int64), (items, words)), shape=(n, n_words)
+    )

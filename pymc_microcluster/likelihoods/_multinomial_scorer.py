@@ -11,11 +11,13 @@ is not stored at all. Factors are multiplied rather than their logs added, which
 logarithm for each cluster.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._jit import hot
 from pymc_microcluster.likelihoods._counts import (
@@ -90,7 +92,7 @@ class Vocabulary(NamedTuple):
     totals: np.ndarray
 
 
-def index_documents(matrix: sparse.csr_array) -> tuple[Documents, Vocabulary]:
+def index_documents(matrix: scipy.sparse.csr_array) -> tuple[Documents, Vocabulary]:
     """Split a checked count matrix into what every chain shares."""
     n_documents = np.bincount(matrix.indices, minlength=matrix.shape[1])
     columns = np.flatnonzero(n_documents > 1)

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from pymc.distributions.dist_math import check_parameters
-from scipy.special import digamma, gammaln
 
 from pymc_microcluster._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations, compact_labels
@@ -52,13 +52,13 @@ def _log_marginal(*inputs: np.ndarray) -> tuple:
         gap, share = means - mu, sizes / (kappa + sizes)
         spread = 0.5 * (squares + kappa * share * gap**2)
         shape, scale, log_growth = alpha + 0.5 * sizes, beta + spread, np.log1p(spread / beta)
-        terms = gammaln(shape) - gammaln(alpha) - shape * log_growth
+        terms = scipy.special.gammaln(shape) - scipy.special.gammaln(alpha) - shape * log_growth
         terms -= 0.5 * (np.log1p(sizes / kappa) + sizes * np.log(2 * np.pi * beta))
         precision = shape / scale
         gradients = (
             precision * kappa * share * gap,
             0.5 * (share / kappa - precision * (share * gap) ** 2),
-            digamma(shape) - digamma(alpha) - log_growth,
+            scipy.special.digamma(shape) - scipy.special.digamma(alpha) - log_growth,
             alpha / beta - precision,
         )
         return terms.sum(), *(gradient.sum(axis=0) for gradient in gradients)

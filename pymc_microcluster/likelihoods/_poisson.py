@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from pymc.distributions.dist_math import check_parameters
-from scipy.special import digamma, gammaln
 
 from pymc_microcluster._jit import hot
 from pymc_microcluster._ops import call_with_gradient
@@ -98,10 +98,15 @@ def _log_marginal(alpha: np.ndarray, beta: np.ndarray, counts: np.ndarray, z: np
     shape, rate = alpha + totals, beta + sizes
     with np.errstate(all="ignore"):
         log_shrink = -np.log1p(sizes / beta)
-        terms = gammaln(shape) - gammaln(alpha) + alpha * log_shrink - totals * np.log(rate)
+        terms = (
+            scipy.special.gammaln(shape)
+            - scipy.special.gammaln(alpha)
+            + alpha * log_shrink
+            - totals * np.log(rate)
+        )
         return (
-            terms.sum() - gammaln(counts + 1.0).sum(),
-            (digamma(shape) - digamma(alpha) + log_shrink).sum(axis=0),
+            terms.sum() - scipy.special.gammaln(counts + 1.0).sum(),
+            (scipy.special.digamma(shape) - scipy.special.digamma(alpha) + log_shrink).sum(axis=0),
             (alpha / beta - shape / rate).sum(axis=0),
         )
 

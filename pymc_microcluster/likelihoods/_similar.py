@@ -1,7 +1,7 @@
 """Finding pairs of similar rows in nearly linear time, without regard to their order."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 #: Each row proposes this many partners.
 PARTNERS = 5
@@ -25,7 +25,9 @@ def nearest_rows(points: np.ndarray, rng: np.random.Generator) -> Pairs:
     found = []
     for _ in range(1 if d <= _TREE_DIMENSIONS else 3):
         low = points if d <= _TREE_DIMENSIONS else points @ rng.normal(size=(d, _TREE_DIMENSIONS))
-        found.append(KDTree(low).query(low, range(1, min(n, PARTNERS + 1) + 1), eps=1.0)[1])
+        found.append(
+            scipy.spatial.KDTree(low).query(low, range(1, min(n, PARTNERS + 1) + 1), eps=1.0)[1]
+        )
     partners = np.hstack(found)
     distances = [((points - points[column]) ** 2).sum(axis=1) for column in partners.T]
     return _best_partners(partners, -np.column_stack(distances))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import optimize
+import scipy
 
 from pymc_microcluster._checks import check_count, check_option
 from pymc_microcluster.priors._crp import CRP
@@ -128,7 +128,7 @@ def _maximise(search: _Search, observed: _Observed) -> np.ndarray:
             f"labels has {observed.k} clusters, which {search.name} rules out with these options."
         )
     settings = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 1000}
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=settings
     )
     # At these tolerances a search may end in rounding noise, so only the slope tells of failure.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
-from scipy.special import softmax
 
 from pymc_microcluster._checks import as_floats, check_count
 from pymc_microcluster._ops import NumpyRV, call_numpy
@@ -143,7 +143,7 @@ class UrnRV(PartitionRV):
         [log_pmf] = evaluate([self.log_v(counts, *constants) + counts * singleton])
         most = np.flatnonzero(log_pmf > -np.inf)[-1]
         log_pmf[: most + 1] += log_stirling(self.n, most, self.seating(*params))
-        return softmax(log_pmf)
+        return scipy.special.softmax(log_pmf)
 
 
 class PartitionPrior(pm.Discrete):

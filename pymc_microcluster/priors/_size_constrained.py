@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
-from scipy.special import xlogy
 
 from pymc_microcluster._checks import as_floats, check_count
 from pymc_microcluster._ops import NumpyRV, call_numpy, call_with_gradient
@@ -285,7 +285,9 @@ def _log_normaliser(log_weights: np.ndarray, n: int) -> tuple[float, np.ndarray]
 
 
 def _size_distribution(p: np.ndarray, size_table: np.ndarray, n: int) -> SizeDistribution:
-    sizes = SizeDistribution(size_table + xlogy(np.arange(size_table.shape[1]), p[:, None]), n)
+    sizes = SizeDistribution(
+        size_table + scipy.special.xlogy(np.arange(size_table.shape[1]), p[:, None]), n
+    )
     if sizes.log_normaliser == -np.inf:
         raise ValueError(
             f"With p = {p}, no sizes that the bounds allow add up to n = {n}. Every p must be at "

@@ -7,7 +7,7 @@ A mixture of finite mixtures has ``V(K) = Σ_k p(k) k! / (k - K)! / (γ k)^(n)``
 import math
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
 from pymc_microcluster._jit import hot, kernel
 from pymc_microcluster.samplers._rising import log_rising_slope, precise_log_rising
@@ -33,7 +33,7 @@ def mfm_log_v_table(log_p: np.ndarray, gamma: float, n: int) -> np.ndarray:
     """Return ``log V(K)`` for ``K = 0..n``."""
     table = np.full(n + 1, -np.inf)
     if _legal(log_p, gamma):
-        log_factorial = special.gammaln(np.arange(1.0, len(log_p) + 2))
+        log_factorial = scipy.special.gammaln(np.arange(1.0, len(log_p) + 2))
         terms = np.r_[-np.inf, log_p] + log_factorial
         most = min(n, np.flatnonzero(terms > -np.inf)[-1])
         _fill_table(terms, log_factorial, float(gamma), n, table[: most + 1])
@@ -58,7 +58,7 @@ def log_sum_over_labellings(log_w: np.ndarray, counts: np.ndarray) -> float:
         for axis, weight in enumerate(row):
             after = np.moveaxis(totals, axis, 0)[1:]
             np.logaddexp(after, np.moveaxis(before, axis, 0)[:-1] + weight, out=after)
-    return totals.flat[-1] + special.gammaln(counts + 1).sum()
+    return totals.flat[-1] + scipy.special.gammaln(counts + 1).sum()
 
 
 def occupied_pmf(alpha: np.ndarray, n: int) -> np.ndarray:
@@ -66,15 +66,15 @@ def occupied_pmf(alpha: np.ndarray, n: int) -> np.ndarray:
 
     Its counts are independent negative binomials given their total, here scaled to a mean of ``n``.
     """
-    length, sizes = fft.next_fast_len(2 * n + 1, real=True), np.arange(n)
+    length, sizes = scipy.fft.next_fast_len(2 * n + 1, real=True), np.arange(n)
     joint = np.zeros((min(n, len(alpha)) + 1, n + 1))  # By categories used, then items.
     joint[0, 0] = 1.0
     log_odds = math.log(n / (n + alpha.sum()))
     for weight in alpha:
         log_pmf = np.r_[0.0, (np.log((weight + sizes) / (sizes + 1)) + log_odds).cumsum()]
-        pmf = special.softmax(log_pmf)
-        used = fft.irfft(
-            fft.rfft(joint[:-1], length) * fft.rfft(np.r_[0.0, pmf[1:]], length), length
+        pmf = scipy.special.softmax(log_pmf)
+        used = scipy.fft.irfft(
+            scipy.fft.rfft(joint[:-1], length) * scipy.fft.rfft(np.r_[0.0, pmf[1:]], length), length
         )
         joint *= pmf[0]
         joint[1:] += used[:, : n + 1].clip(0.0)

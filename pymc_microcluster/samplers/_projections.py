@@ -4,11 +4,13 @@ Projection ``b`` of a vector adds the features whose hash has bit ``b`` set and 
 so no matrix of random signs is ever stored.
 """
 
+from __future__ import annotations
+
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._jit import hot, kernel
 from pymc_microcluster.samplers._simd import sum_where_set
@@ -18,14 +20,14 @@ _SCALE = 32.0
 _ENTRIES_PER_THREAD = 200_000
 
 
-def project(features: sparse.csr_array, bits: int, cores: int = 1) -> np.ndarray:
+def project(features: scipy.sparse.csr_array, bits: int, cores: int = 1) -> np.ndarray:
     """Project the rows of ``features``, less their mean, and scale each to the same length.
 
     Returns int8 ``(n, bits)``, padded with zeros to a multiple of 64 columns. Sums of integers are
     exact, so a cluster's signature never depends on the order in which its members came and went.
     """
     n, width = features.shape[0], -(-bits // 64) * 64
-    mean = sparse.csr_array(features.sum(axis=0)[None] / n)
+    mean = scipy.sparse.csr_array(features.sum(axis=0)[None] / n)
     centre, out = np.zeros(width, np.float32), np.zeros((n, width), np.int8)
     # Projecting a row leaves its sums behind, before they are scaled.
     _project_rows(*_rows(mean), np.zeros_like(centre), bits, 0, 1, centre, out[:1].copy())
@@ -40,7 +42,7 @@ def project(features: sparse.csr_array, bits: int, cores: int = 1) -> np.ndarray
     return out
 
 
-def _rows(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+def _rows(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     return (
         matrix.indptr.astype(np.int64),
         matrix.indices.astype(np.int32, copy=False),
@@ -49,7 +51,7 @@ def _rows(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     )
 
 
-def tf_idf(counts: sparse.csr_array) -> sparse.csr_array:
+def tf_idf(counts: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """Weight counts so that the cosine between rows reflects rare words that they share.
 
     A column that only one row holds can add nothing but noise, and gets no weight.
@@ -58,7 +60,7 @@ def tf_idf(counts: sparse.csr_array) -> sparse.csr_array:
     idf = np.where(n_rows > 1, np.log((1 + counts.shape[0]) / np.maximum(n_rows, 1)), 0.0)
     weights = np.log1p(counts.data, dtype=np.float32)
     weights *= idf.astype(np.float32)[counts.indices]
-    return sparse.csr_array((weights, counts.indices, counts.indptr), shape=counts.shape)
+    return scipy.sparse.csr_array((weights, counts.indices, counts.indptr), shape=counts.shape)
 
 
 @hot

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from pymc_microcluster._jit import kernel
 
@@ -125,9 +125,9 @@ def spectrum(weights: np.ndarray, n: int) -> tuple[np.ndarray, int, float]:
     near 1e-10, or near 1e-8 on the shorter circle that keeps a large problem fast.
     """
     laps, damping = (3, 9.0) if n < 50_000 else (2, 11.5)
-    damped = np.zeros(2 * fft.next_fast_len((laps * n + 1) // 2, real=True))
+    damped = np.zeros(2 * scipy.fft.next_fast_len((laps * n + 1) // 2, real=True))
     np.multiply(weights, _powers(-damping / n, len(weights))[1:], out=damped[1 : len(weights) + 1])
-    return fft.rfft(damped), len(damped), -damping / n
+    return scipy.fft.rfft(damped), len(damped), -damping / n
 
 
 def _powers(rate: float, last: int) -> np.ndarray:
@@ -158,7 +158,7 @@ def _transform(weights: np.ndarray, n: int, squared: bool) -> np.ndarray:
     np.subtract(1.0, values, out=values)
     if squared:
         values *= values
-    damped = fft.irfft(np.reciprocal(values, out=values), length)[: n + 1]
+    damped = scipy.fft.irfft(np.reciprocal(values, out=values), length)[: n + 1]
     series = damped * _powers(-log_radius, n)
     series[series < 1e-10 * series.mean()] = 0.0  # Rounding noise, where the truth may be zero.
     return series

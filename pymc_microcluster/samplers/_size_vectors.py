@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+import scipy
 
 from pymc_microcluster.samplers._sizes import sizes_from_table
 
@@ -49,7 +49,7 @@ class SizeDistribution:
         lower, upper, _ = sizes_from_table(log_weights)
         if not lower.sum() <= n <= upper.sum():
             return
-        terms = log_weights - gammaln(np.arange(self._shape[1]) + 1.0)
+        terms = log_weights - scipy.special.gammaln(np.arange(self._shape[1]) + 1.0)
         self._only = lower if lower.sum() == n else upper if upper.sum() == n else None
         if self._only is not None:
             self.log_normaliser = (
@@ -129,7 +129,7 @@ def _tilt(terms: np.ndarray, first: int, n: int) -> tuple[float, np.ndarray, flo
     log_x, low, high = math.log(n), -np.inf, np.inf
     for attempt in range(200):
         tilted = terms + log_x * size
-        scales = logsumexp(tilted, axis=1, keepdims=True)
+        scales = scipy.special.logsumexp(tilted, axis=1, keepdims=True)
         result = log_x, tilted - scales, float(scales.sum())
         pmfs = np.exp(result[1])
         means = pmfs @ size

@@ -6,7 +6,7 @@ then take the labels that suit their sizes.
 """
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from pymc_microcluster.samplers._chain import Chain
 from pymc_microcluster.samplers._chaperones import redraw_unions
@@ -23,8 +23,8 @@ def fit_to_sizes(chain: Chain, legal: np.ndarray) -> np.ndarray:
     """
     weights, n, n_labels = chain.weights, chain.n, chain.n_labels
     # The labels of a finite mixture with uniform Dirichlet weights.
-    log_w = gammaln(np.arange(n + 1.0) + 1)[None]
-    log_v = -gammaln(n_labels - np.arange(len(weights.log_v)) + 1.0)
+    log_w = scipy.special.gammaln(np.arange(n + 1.0) + 1)[None]
+    log_v = -scipy.special.gammaln(n_labels - np.arange(len(weights.log_v)) + 1.0)
     chain.weights = make_weights(log_v, log_w, None, exchangeable=True)
     chain.assign(np.full(n, NONE))
     chain.call(reseat_items, chain.rng.permutation(n))

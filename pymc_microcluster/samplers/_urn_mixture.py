@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc
+import scipy
 
 from pymc_microcluster._jit import hot, kernel
 from pymc_microcluster.samplers._rising import (
@@ -130,12 +130,14 @@ def _quadrature(mixture: UrnMixture, low: float, high: float) -> tuple[_Points, 
     count = max(128, math.ceil(2.0 * (high - low) / _HANDOVER_WIDTH))
     step = (high - low) / count
     points = _at(mixture, low + step * np.arange(count + 1))
-    weights = step * points.k * erfc(np.log(_HANDOVER / points.k) / _HANDOVER_WIDTH) / 2.0
+    weights = (
+        step * points.k * scipy.special.erfc(np.log(_HANDOVER / points.k) / _HANDOVER_WIDTH) / 2.0
+    )
     if not near_zero:
         return points, weights
     k = np.arange(1.0, _HANDOVER_RANGE[1])
     points = _Points(np.r_[k, points.k], np.r_[k - math.exp(mixture.log_mean), points.excess])
-    return points, np.r_[erfc(np.log(k / _HANDOVER) / _HANDOVER_WIDTH) / 2.0, weights]
+    return points, np.r_[scipy.special.erfc(np.log(k / _HANDOVER) / _HANDOVER_WIDTH) / 2.0, weights]
 
 
 def _log_terms(mixture: UrnMixture, points: _Points) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from pymc_microcluster.samplers._mixture import Mixture, Parameters
 from pymc_microcluster.steps._base import SeededStep
@@ -17,7 +17,7 @@ def read_parameters(point: Point, mixture: Mixture) -> Parameters:
     shares = []
     for column in range(len(mixture.n_levels)):
         free = point[f"shares_{column}_simplex__"]
-        shares.append(softmax(np.column_stack([free, -free.sum(axis=1)]), axis=1))
+        shares.append(scipy.special.softmax(np.column_stack([free, -free.sum(axis=1)]), axis=1))
     d = mixture.numbers.shape[1]
     if d == 0:
         return Parameters(np.zeros((mixture.k, 0)), np.ones(()), shares)

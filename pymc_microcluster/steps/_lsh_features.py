@@ -4,10 +4,12 @@ Features only shape proposals, so any choice is exact. They ignore the likelihoo
 which lets one hashing of the data serve every draw.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_microcluster.likelihoods._base import Observations
 from pymc_microcluster.likelihoods._categorical import CategoricalObservations
@@ -17,16 +19,18 @@ from pymc_microcluster.likelihoods._poisson import PoissonObservations
 from pymc_microcluster.samplers._projections import tf_idf
 
 
-def hashed_features(sources: Sequence[Observations]) -> sparse.csr_array | None:
+def hashed_features(sources: Sequence[Observations]) -> scipy.sparse.csr_array | None:
     """Join the likelihoods' features, giving every entry about the same say; None if none has."""
     blocks = [block for block in map(_features, sources) if block is not None]
     if len(blocks) < 2:
         return blocks[0] if blocks else None
     scales = [np.sqrt(np.mean(block.data**2)) if block.data.any() else 1.0 for block in blocks]
-    return sparse.hstack([b / scale for b, scale in zip(blocks, scales, strict=True)], format="csr")
+    return scipy.sparse.hstack(
+        [b / scale for b, scale in zip(blocks, scales, strict=True)], format="csr"
+    )
 
 
-def _features(source: Observations) -> sparse.csr_array | None:
+def _features(source: Observations) -> scipy.sparse.csr_array | None:
     if isinstance(source, MultinomialObservations):
         return tf_idf(source.shared_counts())
     if isinstance(source, CategoricalObservations):
@@ -34,14 +38,16 @@ def _features(source: Observations) -> sparse.csr_array | None:
         codes = source.values[items, fields].astype(np.int64)
         used, levels = np.unique(codes * len(source.n_levels) + fields, return_inverse=True)
         shape = (len(source.values), max(len(used), 1))
-        return tf_idf(sparse.csr_array((np.ones(len(items), np.int32), (items, levels)), shape))
+        return tf_idf(
+            scipy.sparse.csr_array((np.ones(len(items), np.int32), (items, levels)), shape)
+        )
     if isinstance(source, NormalObservations):
         centred = _centre(source.values)
         spread = np.sqrt((centred**2).mean(axis=0))
-        return sparse.csr_array(centred / np.where(spread > 0, spread, 1.0))
+        return scipy.sparse.csr_array(centred / np.where(spread > 0, spread, 1.0))
     if isinstance(source, PoissonObservations):
         # The root of a Poisson count has about the same variance at every rate.
-        return sparse.csr_array(_centre(np.sqrt(source.values)))
+        return scipy.sparse.csr_array(_centre(np.sqrt(source.values)))
     return None
 
 

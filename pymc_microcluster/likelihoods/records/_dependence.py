@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
+import scipy
 
 from pymc_microcluster.likelihoods.records._fields import Field
 
@@ -127,5 +127,10 @@ def _count(binned: np.ndarray, child: int, parents: np.ndarray) -> np.ndarray:
 def _evidence(counts: np.ndarray, shares: np.ndarray) -> float:
     """Return the log marginal likelihood of a Dirichlet-categorical in each context."""
     weights, counts = _SMOOTHING * shares[shares > 0], counts[..., shares > 0]
-    totals = gammaln(_SMOOTHING + counts.sum(axis=-1)) - gammaln(_SMOOTHING)
-    return float((gammaln(weights + counts) - gammaln(weights)).sum() - totals.sum())
+    totals = scipy.special.gammaln(_SMOOTHING + counts.sum(axis=-1)) - scipy.special.gammaln(
+        _SMOOTHING
+    )
+    return float(
+        (scipy.special.gammaln(weights + counts) - scipy.special.gammaln(weights)).sum()
+        - totals.sum()
+    )

@@ -229,7 +229,7 @@ class NoisyRecords(CollapsedDistribution):
             idata = pm.sample()
     """
 
-    rv_op = NoisyRecordsRV()
+    rv_type = NoisyRecordsRV
 
     def __new__(cls, name: str, z: Any, records: EncodedRecords, *args: Any, **kwargs: Any) -> Any:
         _check_records(records)
@@ -259,7 +259,7 @@ class NoisyRecords(CollapsedDistribution):
         }
         shaped = [_per_field(name, value, records.fields) for name, value in params.items()]
         fixed = _as_arrays(records, one_per_source)
-        return collapsed_rv(cls.rv_op, z, [*shaped, *map(pt.constant, fixed)], **kwargs)
+        return collapsed_rv(NoisyRecordsRV(), z, [*shaped, *map(pt.constant, fixed)], **kwargs)
 
 
 def _check_records(records: Any) -> None:

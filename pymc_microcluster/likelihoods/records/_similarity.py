@@ -4,11 +4,13 @@ A pair of similar values gets a grade, 0 for the closest. How often a duplicate 
 grade is learned, so a grade that means nothing in some file does no harm there.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 N_GRADES = 3
 #: The least cosine between two values' TF-IDF vectors of 3-grams, for each grade.
@@ -121,7 +123,9 @@ def _one_edit_apart(values: np.ndarray) -> Iterator[Pairs]:
         before[live], rest[live] = before[live] * _BASE + this, after
 
 
-def _gram_vectors(values: np.ndarray, lengths: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+def _gram_vectors(
+    values: np.ndarray, lengths: np.ndarray
+) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """Return each value's unit TF-IDF vector of hashed 3-grams, and the weight of each 3-gram."""
     text = np.frombuffer(f" {'  '.join(values)} ".encode("utf-32-le"), np.uint32)
     starts = np.concatenate([[0], np.cumsum(lengths)])
@@ -129,7 +133,7 @@ def _gram_vectors(values: np.ndarray, lengths: np.ndarray) -> tuple[sparse.csr_a
     hashes = ((text[at] * _BASE + text[at + 1]) * _BASE + text[at + 2]) * _MIXER
     grams, distinct = pd.factorize(hashes >> np.uint64(64 - _GRAM_BITS))
     shape = len(values), len(distinct)
-    vectors = sparse.csr_array((np.ones(len(grams), np.float32), grams, starts), shape=shape)
+    vectors = scipy.sparse.csr_array((np.ones(len(grams), np.float32), grams, starts), shape=shape)
     vectors.sum_duplicates()
     # Pseudo-counts keep a tiny table from concluding that whatever two values share is common.
     weights = np.log((len(values) + 100) / (np.bincount(vectors.indices) + 1))
@@ -139,7 +143,7 @@ def _gram_vectors(values: np.ndarray, lengths: np.ndarray) -> tuple[sparse.csr_a
     return vectors, weights
 
 
-def _sharing_rare_grams(vectors: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+def _sharing_rare_grams(vectors: scipy.sparse.csr_array, weights: np.ndarray) -> np.ndarray:
     """Return packed pairs that lie close in the alphabet, or in an order by weighted min-hashes.
 
     The second and third hashes order the values that share the first, so a short window still

@@ -1,5 +1,7 @@
 """Clustering texts in one call."""
 
+from __future__ import annotations
+
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._checks import RandomSeed, check_count
 from pymc_microcluster.decision._action import bayes_action
@@ -64,7 +66,7 @@ class DocumentsResult(ClusteringResult):
         """Return one row for each cluster, with its size, mean confidence and top words."""
         return super().summary().assign(top_words=self.top_words.map(_joined))
 
-    def _plot_clusters(self, ax: "Axes") -> None:
+    def _plot_clusters(self, ax: Axes) -> None:
         sizes = np.bincount(self.labels)
         shown = np.arange(min(len(sizes), _PLOTTED_CLUSTERS))
         names = [_joined(words[:_PLOTTED_WORDS]) for words in self.top_words[shown]]
@@ -166,7 +168,7 @@ def cluster_documents(
     )
 
 
-def _starts(counts: sparse.csr_array, k: int, sampling: Sampling) -> list[dict[str, Any]]:
+def _starts(counts: scipy.sparse.csr_array, k: int, sampling: Sampling) -> list[dict[str, Any]]:
     """Search for each chain's start, on threads: the sweeps release the GIL."""
     search = partial(search_start, counts, MultinomialObservations(counts), k)
     seeds = sampling.rng.integers(2**62, size=sampling.chains)
@@ -183,7 +185,7 @@ def _by_size(labels: np.ndarray) -> np.ndarray:
 
 
 def _top_words(
-    counts: sparse.csr_array, labels: np.ndarray, vocabulary: pd.Index, count: int
+    counts: scipy.sparse.csr_array, labels: np.ndarray, vocabulary: pd.Index, count: int
 ) -> pd.Series:
     """Rank words by their term in the divergence of a cluster's frequencies from the corpus's."""
     sums, corpus = cluster_counts(counts, labels, labels.max() + 1), counts.sum(axis=0)

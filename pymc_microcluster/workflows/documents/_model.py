@@ -1,10 +1,12 @@
 """The mixture of multinomials behind ``cluster_documents``, and a step for its three parameters."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy import sparse, special
+import scipy
 
 from pymc_microcluster._checks import check_count
 from pymc_microcluster.likelihoods._multinomial import CollapsedMultinomial, cluster_counts
@@ -61,13 +63,13 @@ def documents_model(documents: Any, k: int) -> pm.Model:
 
 def natural(free: np.ndarray) -> tuple[float, float, float]:
     """Return the parameters, from their values on the log, logit and log scales."""
-    return np.exp(free[0]), special.expit(free[1]), np.exp(free[2])
+    return np.exp(free[0]), scipy.special.expit(free[1]), np.exp(free[2])
 
 
 class Frequencies:
     """The words grouped by their count in the corpus, on which alone their α depends."""
 
-    def __init__(self, counts: sparse.csr_array) -> None:
+    def __init__(self, counts: scipy.sparse.csr_array) -> None:
         totals = counts.sum(axis=0)
         distinct, self.of_word, self._words = np.unique(
             totals, return_inverse=True, return_counts=True
@@ -88,7 +90,9 @@ class ParameterPosterior:
     count for each gradient that NUTS asks for.
     """
 
-    def __init__(self, frequencies: Frequencies, sums: sparse.csr_array, sizes: np.ndarray) -> None:
+    def __init__(
+        self, frequencies: Frequencies, sums: scipy.sparse.csr_array, sizes: np.ndarray
+    ) -> None:
         self._frequencies, self._sizes, self._tokens = frequencies, sizes, sums.sum(axis=1)
         keys = frequencies.of_word[sums.indices] << 32 | sums.data
         keys, self._repeats = np.unique(keys, return_counts=True)
@@ -100,10 +104,12 @@ class ParameterPosterior:
 
     def _words_logp(self, free: np.ndarray) -> float:
         alpha = self._frequencies.alpha(free)
-        terms = special.gammaln(alpha[self._groups] + self._counts)
-        terms -= special.gammaln(alpha)[self._groups]
+        terms = scipy.special.gammaln(alpha[self._groups] + self._counts)
+        terms -= scipy.special.gammaln(alpha)[self._groups]
         logp = (terms * self._repeats).sum() - _log_rising(natural(free)[0], self._tokens)
-        logp += _EXPONENT_SHAPE * (special.log_expit(free[1]) + special.log_expit(-free[1]))
+        logp += _EXPONENT_SHAPE * (
+            scipy.special.log_expit(free[1]) + scipy.special.log_expit(-free[1])
+        )
         return logp - ((free[0] - PRIOR_MEANS[0]) / _SMOOTHING_SD) ** 2 / 2
 
     def _sizes_logp(self, free: np.ndarray) -> float:
@@ -126,7 +132,7 @@ class ParameterPosterior:
 
 
 def _log_rising(base: float, counts: Any) -> float:
-    return (special.gammaln(base + counts) - special.gammaln(base)).sum()
+    return (scipy.special.gammaln(base + counts) - scipy.special.gammaln(base)).sum()
 
 
 class SmoothingSlice(SeededStep):
@@ -135,7 +141,7 @@ class SmoothingSlice(SeededStep):
     name = "smoothing_slice"
     default_blocked = True
 
-    def __init__(self, vars: Any, *, counts: sparse.csr_array, k: int, **kwargs: Any) -> None:
+    def __init__(self, vars: Any, *, counts: scipy.sparse.csr_array, k: int, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         self._counts, self._k, self._frequencies = counts, k, Frequencies(counts)
 

@@ -6,8 +6,10 @@ sweeps with the merges that cost the least posterior probability. It only picks 
 none of it has to be reversible.
 """
 
+from __future__ import annotations
+
 import numpy as np
-from scipy import sparse, special
+import scipy
 
 from pymc_microcluster.likelihoods._counts_pairs import similar_rows
 from pymc_microcluster.likelihoods._multinomial import MultinomialObservations, cluster_counts
@@ -34,7 +36,7 @@ _SAMPLE, _SAMPLE_PER_CLUSTER = 30_000, 40
 
 
 def search_start(
-    counts: sparse.csr_array, data: MultinomialObservations, k: int, rng: np.random.Generator
+    counts: scipy.sparse.csr_array, data: MultinomialObservations, k: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return labels in ``0..k-1``, and parameters on their free scales to go with them."""
     worded = rng.permutation(np.flatnonzero(np.diff(counts.indptr)))
@@ -82,7 +84,7 @@ def _chain(
 
 
 def _merge(
-    sums: sparse.csr_array,
+    sums: scipy.sparse.csr_array,
     sizes: np.ndarray,
     alpha: np.ndarray,
     target: int,
@@ -108,9 +110,12 @@ def _merge(
     return renamed
 
 
-def _log_weights(sums: sparse.csr_array, sizes: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def _log_weights(sums: scipy.sparse.csr_array, sizes: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """Return each cluster's term of the log-posterior, up to a constant."""
-    terms = special.gammaln(alpha[sums.indices] + sums.data) - special.gammaln(alpha)[sums.indices]
-    words = sparse.csr_array((terms, sums.indices, sums.indptr), sums.shape).sum(axis=1)
-    tokens = special.gammaln(alpha.sum() + sums.sum(axis=1))
-    return words - tokens + special.gammaln(_EVENNESS + sizes)
+    terms = (
+        scipy.special.gammaln(alpha[sums.indices] + sums.data)
+        - scipy.special.gammaln(alpha)[sums.indices]
+    )
+    words = scipy.sparse.csr_array((terms, sums.indices, sums.indptr), sums.shape).sum(axis=1)
+    tokens = scipy.special.gammaln(alpha.sum() + sums.sum(axis=1))
+    return words - tokens + scipy.special.gammaln(_EVENNESS + sizes)

@@ -1,5 +1,7 @@
 """From texts in any script, or counts in any container, to a matrix of word counts."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
@@ -7,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from pymc_microcluster.likelihoods._counts_input import as_count_matrix
 
@@ -22,7 +24,7 @@ _ZERO_WIDTH_SPACE = "\u200b"
 class BagOfWords(NamedTuple):
     """Checked counts, with the names of their rows and columns."""
 
-    counts: sparse.csr_array
+    counts: scipy.sparse.csr_array
     index: pd.Index
     vocabulary: pd.Index
 
@@ -74,7 +76,7 @@ def _is_matrix(documents: Any) -> bool:
             "Pass its column of texts, as in documents['text']."
         )
     if hasattr(documents, "shape"):
-        return len(documents.shape) != 1 or sparse.issparse(documents)
+        return len(documents.shape) != 1 or scipy.sparse.issparse(documents)
     rows = (row for row in documents if pd.api.types.is_list_like(row))
     return not isinstance(next((cell for row in rows for cell in row), ""), str)
 
@@ -87,7 +89,7 @@ def _check_vocabulary(vocabulary: Any, n_words: int) -> pd.Index:
     return pd.Index(vocabulary)
 
 
-def _count_words(documents: list[Any]) -> tuple[sparse.csr_array, pd.Index]:
+def _count_words(documents: list[Any]) -> tuple[scipy.sparse.csr_array, pd.Index]:
     from sklearn.feature_extraction.text import CountVectorizer
 
     documents = [_normalise(position, document) for position, document in enumerate(documents)]
@@ -97,7 +99,7 @@ def _count_words(documents: list[Any]) -> tuple[sparse.csr_array, pd.Index]:
         return split(document) if isinstance(document, str) else document
 
     if not any(map(tokens, documents)):
-        return sparse.csr_array((len(documents), 1), dtype=np.int32), pd.Index([])
+        return scipy.sparse.csr_array((len(documents), 1), dtype=np.int32), pd.Index([])
     vectorizer = CountVectorizer(analyzer=tokens, dtype=np.int32)
     counts = as_count_matrix("documents", vectorizer.fit_transform(documents))
     return counts, pd.Index(vectorizer.get_feature_names_out())

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_microcluster.samplers._flow import Envelope, shrink, solve_flow
 from pymc_microcluster.samplers._mixture import Mixture
@@ -65,7 +64,7 @@ def find_starts(
 def match_groups(labels: np.ndarray, reference: np.ndarray, k: int) -> np.ndarray:
     """Return for each group of ``labels`` the name in ``reference`` under which most rows agree."""
     overlap = np.bincount(labels.astype(np.int64) * k + reference, minlength=k * k)
-    return linear_sum_assignment(overlap.reshape(k, k), maximize=True)[1]
+    return scipy.optimize.linear_sum_assignment(overlap.reshape(k, k), maximize=True)[1]
 
 
 def _differ(labels: np.ndarray, other: np.ndarray, k: int) -> bool:
@@ -106,7 +105,7 @@ def _run(
     def closeness(labels: np.ndarray | None) -> np.ndarray:
         if labels is not None:
             n, counts = labels.size, np.bincount(labels, minlength=k)
-            members = sparse.csc_array((np.ones(n), labels, np.arange(n + 1)), shape=(k, n))
+            members = scipy.sparse.csc_array((np.ones(n), labels, np.arange(n + 1)), shape=(k, n))
             centres[counts > 0] = (members @ features)[counts > 0] / counts[counts > 0, None]
         return features @ centres.T - 0.5 * (centres**2).sum(axis=1)
 
@@ -130,7 +129,7 @@ def _suit_groups(labels: np.ndarray, sample: _Sample) -> np.ndarray:
     # Squaring breaks the ties between rankings in favour of the natural one.
     moved += moved**2 / labels.size**2
     np.add.at(moved, labels, np.isinf(sample.barriers))
-    return linear_sum_assignment(moved.T)[1]
+    return scipy.optimize.linear_sum_assignment(moved.T)[1]
 
 
 def descend(

@@ -125,16 +125,6 @@ def deduplicate(
     source, block_on = in_memory(source, client), in_memory(block_on, client)
     if one_per_source and source is None:
         raise ValueError("one_per_source needs source=, the column that names each record's file.")
-    if (
-        one_per_source
-        and isinstance(source, str)
-        and isinstance(block_on, str)
-        and source == block_on
-    ):
-        raise ValueError(
-            f"block_on={block_on!r} keeps links within a source and one_per_source forbids them "
-            "there, so nothing could link. Block on another column."
-        )
     default_draws, default_tune = (500, 250) if len(table) <= _MANY else (150, 100)
     draws, tune = default_draws if draws is None else draws, default_tune if tune is None else tune
     sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
@@ -192,6 +182,13 @@ def _check_fits(table: pd.DataFrame, sampling: Sampling) -> None:
 def _plan(
     encoded: EncodedRecords, one_per_source: bool, max_size: int, sweeps: int, sampling: Sampling
 ) -> Plan:
+    sources, blocks = encoded.sources, encoded.blocks
+    if one_per_source and sources is not None and blocks is not None and sources.any():
+        if pd.Series(sources).groupby(blocks).nunique().max() == 1:
+            raise ValueError(
+                "Each block of block_on holds records of one source only, which one_per_source "
+                "keeps apart, so nothing could link. Block on another column."
+            )
     # Empty rows would pass for singletons, and so lower the odds of every link.
     rows = np.flatnonzero((encoded.codes >= 0).any(axis=1))
     rows = rows if len(rows) else np.arange(len(encoded))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from pymc_microcluster._checks import check_share
 from pymc_microcluster.diagnostics._coclustering import coclustering
@@ -72,7 +72,7 @@ class DeduplicationResult(ClusteringResult):
             the posterior probability of a match, and ``linked`` says whether ``labels`` joins them.
         """
         shares = coclustering(self.idata, min_probability=min_probability, var_name="z")
-        upper = sparse.triu(shares, 1, format="coo")
+        upper = scipy.sparse.triu(shares, 1, format="coo")
         order = np.lexsort((upper.col, upper.row, -upper.data))
         left, right = upper.row[order], upper.col[order]
         index, labels = self.labels.index.to_flat_index(), self.labels.to_numpy()

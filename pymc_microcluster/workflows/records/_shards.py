@@ -9,8 +9,7 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from pymc_microcluster.likelihoods.records._distribution import RecordObservations
 from pymc_microcluster.likelihoods.records._encoding import EncodedRecords
@@ -156,8 +155,10 @@ def _search(part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     scorer, offsets = observations.scorer(0), observations.vocabulary.offsets
     pairs, weights = candidate_pairs(np.random.default_rng(0), scorer, offsets, part.n_table)
     strong = pairs[weights >= _STRONG_PAIR]
-    graph = sparse.coo_array((np.ones(len(strong), bool), tuple(strong.T)), shape=(n, n))
-    order = np.argsort(connected_components(graph, directed=False)[1], kind="stable")
+    graph = scipy.sparse.coo_array((np.ones(len(strong), bool), tuple(strong.T)), shape=(n, n))
+    order = np.argsort(
+        scipy.sparse.csgraph.connected_components(graph, directed=False)[1], kind="stable"
+    )
     pairs = np.sort(np.argsort(order)[pairs], axis=1)
     by_first = np.argsort(pairs[:, 0] * n + pairs[:, 1])
     return order, pairs[by_first].astype(np.int32), weights[by_first]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 
 class SizeBands(NamedTuple):
@@ -20,7 +20,7 @@ class SizeBands(NamedTuple):
     def log_weights(self, shares: np.ndarray) -> np.ndarray:
         """Return ESC's ``log W(s) = log(s! μ_s)`` for each size from one."""
         sizes = np.arange(1, len(self.band) + 1)
-        return gammaln(sizes + 1) + np.log(self.within) + np.log(shares)[self.band]
+        return scipy.special.gammaln(sizes + 1) + np.log(self.within) + np.log(shares)[self.band]
 
     def names(self) -> list[str]:
         """Return a label for each band, such as ``"9-11"``."""
