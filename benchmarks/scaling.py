@@ -1,6 +1,7 @@
 """deduplicate on a simulated register: on one machine, on Dask, and beside Splink.
 
     python benchmarks/scaling.py ours 1000000 [--block-on town] [--workers 2]
+    python benchmarks/scaling.py workers 1000000 --block-on town
     python benchmarks/scaling.py splink 1000000
 
 Each run needs a process of its own, for the peak memory.
@@ -23,7 +24,9 @@ from _harness import peak_gigabytes, print_table, timed
 
 import pymc_microcluster as pmc
 from pymc_microcluster.workflows._progress import Phases
-from pymc_microcluster.workflows.records._rounds import _Run
+from pymc_microcluster.workflows.records._dask import DaskCrew
+from pymc_microcluster.workflows.records._model import MAX_SIZE, entity_bands
+from pymc_microcluster.workflows.records._rounds import Plan, _Run
 
 
 @contextlib.contextmanager
@@ -70,18 +73,44 @@ def ours(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) 
         pmc.deduplicate(table[:300], draws=10, tune=2, **options)
         with watch() as (phases, rounds):
             result, seconds = timed(pmc.deduplicate, table, **options)
-        worker_peaks = client.run(peak_gigabytes).values() if client else ()
     draws = result.idata.posterior.sizes["draw"]
     clock, sent = np.diff(rounds[-draws:], axis=0).mean(axis=0)
     row = {"seconds": seconds, "peak GB": peak_gigabytes(), **scores(result.labels, truth)}
     row["95% interval"] = "{:,} to {:,}".format(*result.n_entities_interval())
     row |= {"converged": str(result.convergence.converged), "s a round": clock}
     if client:
-        row |= {"bytes a round": sent, "GB a worker": max(worker_peaks)}
+        row["bytes a round"] = sent
     row["labels"] = hashlib.sha256(result.labels.to_numpy().tobytes()).hexdigest()[:8]
     print_table([row])
     print_table([phases], "Seconds in each phase")
     print(result.convergence)
+
+
+def workers(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
+    """Alternate the same rounds between one worker and two, so that both meet the same noise.
+
+    A plain loop on both workers at once shows what the machine's second core is worth meanwhile.
+    """
+    records, rounds = pmc.encode_records(table, block_on=arguments.block_on), 100
+    bands = entity_bands(records, False, MAX_SIZE)
+    plan = Plan(records, np.arange(len(table)), False, bands, rounds // 2, rounds // 2, 1, 2, 0)
+    with cluster(1) as one, cluster(2) as two:
+        runs = [_Run(plan, DaskCrew(plan.chains, client), None) for client in (one, two)]
+        seconds, loops = np.zeros((rounds, 2)), np.zeros((rounds, 2))
+        for number in range(rounds):
+            seconds[number] = [timed(run.advance)[1] for run in runs]
+            loops[number] = [timed(client.run, plain_loop)[1] for client in (one, two)]
+    rows = []
+    for name, part in (("tuning", slice(rounds // 2)), ("kept", slice(rounds // 2, None))):
+        (alone, shared), (single, double) = seconds[part].mean(axis=0), loops[part].mean(axis=0)
+        row = {"rounds": name, "one worker, s": alone, "two, s": shared, "speed-up": alone / shared}
+        rows.append(row | {"of a plain loop": 2 * single / double})
+    print_table(rows)
+
+
+def plain_loop() -> int:
+    """Keep a core busy without touching memory."""
+    return sum(range(5_000_000))
 
 
 def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
@@ -126,7 +155,7 @@ def scores(labels: Any, truth: np.ndarray) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    tools = {"ours": ours, "splink": splink}
+    tools = {"ours": ours, "workers": workers, "splink": splink}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tool", choices=tools)
     parser.add_argument("n", type=int)
