@@ -64,9 +64,7 @@ class DaskCrew(Crew):
 
         threads = self._client.nthreads()
         seats = [worker for worker in sorted(threads) for _ in range(threads[worker])]
-        # Consecutive jobs go together, so that few shards are needed on two workers.
-        work = np.repeat(sizes, self._chains)
-        seat_of_job = ((np.cumsum(work) - work / 2) * len(seats) // work.sum()).astype(int)
+        seat_of_job = _share_out(sizes, self._chains, len(seats))
         self._bundles = [
             (seats[seat], [divmod(job, self._chains) for job in own.tolist()])
             for seat in range(len(seats))
@@ -116,6 +114,17 @@ class DaskCrew(Crew):
         # A worker that has gone needs no protection, and must not cost the run its result.
         with contextlib.suppress(OSError, RuntimeError):
             self._client.run(_ignore_interrupts, os.getpid(), on, on_error="ignore")
+
+
+def _share_out(sizes: Sequence[int], chains: int, n_seats: int) -> np.ndarray:
+    """Return a seat for each job, with equal work for all and a shard's chains mostly together."""
+    # The first shards hold the largest blocks, where a record has more rivals, so they are spread.
+    lap, place = np.divmod(np.arange(len(sizes)), n_seats)
+    shards = np.argsort(np.where(lap % 2, n_seats - 1 - place, place), kind="stable")
+    jobs = (chains * shards[:, None] + np.arange(chains)).ravel()
+    work, seats = np.repeat(sizes, chains)[jobs], np.empty(len(jobs), np.int64)
+    seats[jobs] = (np.cumsum(work) - work / 2) * n_seats // work.sum()
+    return seats
 
 
 class _Opaque:
