@@ -27,7 +27,7 @@ METHODS = ("auto", "dp", "rejection", "hybrid")
 METHOD_NAMES = ("rejection", "dp", "hybrid", "blocks")
 REJECTION, DP, HYBRID, BLOCKS = range(4)
 
-#: The hybrid's defaults, which are the best in the sweep of benchmarks/assignment_grid.py.
+#: The hybrid's defaults, from the sweep in benchmarks/assignment_grid.py.
 MAX_TRIES = 128
 MAX_DIFFICULTY = 6
 #: Lattice states for ``method="dp"``, and for the default method when sizes have gaps.
