@@ -20,7 +20,8 @@ from pymc_microcluster.workflows.records._crews import Crew, States
 from pymc_microcluster.workflows.records._parameters import Counts, add_counts
 from pymc_microcluster.workflows.records._shards import Layout, Orders, Part, Shard, State
 
-Outcomes = list[tuple[State | None, Counts | None]]
+#: By shard and chain. Before a bundle's first round, either of the two may be None.
+Outcomes = dict[tuple[int, int], tuple[State, Counts]]
 
 
 def in_memory(records: Any, client: Any) -> Any:
@@ -70,24 +71,23 @@ class DaskCrew(Crew):
             for seat in range(len(seats))
             if len(own := np.flatnonzero(seat_of_job == seat))
         ]
-        # The records travel inside the tasks, because scattered data is lost with its worker.
+        listed, handle = list(parts), []
+        # The records travel inside the tasks, because scattered data is lost with its worker. One
+        # task builds a whole bundle's shards, since a queued one could be stolen by another worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            for part in parts:
-                home = seats[seat_of_job[part.number * self._chains]]
-                self._shards.append(self._submit("shard", home, _build, _Opaque(part)))
-            handle = []
             for worker, jobs in self._bundles:
-                start = [(states[shard][chain] if states else None, None) for shard, chain in jobs]
+                needed = [listed[shard] for shard in sorted({shard for shard, _ in jobs})]
+                self._shards.append(self._submit("shards", worker, _build, _Opaque(needed)))
+                start = {(s, c): (states[s][c] if states else None, None) for s, c in jobs}
                 handle.append(self._submit("start", worker, _Opaque.open, _Opaque(start)))
         return handle
 
     def advance(self, handle: Any, orders: Orders) -> tuple[Any, list[Counts]]:
         following, reports = [], []
-        for (worker, jobs), previous in zip(self._bundles, handle, strict=True):
-            shards, chains = [self._shards[shard] for shard, _ in jobs], [c for _, c in jobs]
-            arguments = shards, chains, previous, _Opaque(orders)
+        for (worker, _), shards, previous in zip(self._bundles, self._shards, handle, strict=True):
+            arguments = shards, previous, _Opaque(orders)
             following.append(self._submit("round", worker, _advance, *arguments))
-            reports.append(self._submit("counts", worker, _report, chains, following[-1]))
+            reports.append(self._submit("counts", worker, _report, following[-1]))
         reports = self._client.gather(reports)
         return following, [
             add_counts([report[chain] for report in reports if chain in report])
@@ -95,11 +95,15 @@ class DaskCrew(Crew):
         ]
 
     def layouts(self) -> list[Layout]:
-        return self._client.gather(self._client.map(_layout, self._shards, pure=False))
+        found = self._merged(self._client.map(_layouts, self._shards, pure=False))
+        return [found[shard] for shard in range(len(found))]
 
     def states(self, handle: Any) -> States:
-        flat = [state for outcomes in self._client.gather(handle) for state, _ in outcomes]
-        return [flat[job : job + self._chains] for job in range(0, len(flat), self._chains)]
+        found, chains = self._merged(handle), range(self._chains)
+        return [[found[s, c][0] for c in chains] for s in range(len(found) // self._chains)]
+
+    def _merged(self, futures: list[Any]) -> dict[Any, Any]:
+        return {key: value for part in self._client.gather(futures) for key, value in part.items()}
 
     def __exit__(self, *exception: Any) -> None:
         self._shards = []
@@ -137,24 +141,26 @@ class _Opaque:
         return self._value
 
 
-def _build(part: _Opaque) -> Shard:
-    return Shard(part.open())
+def _build(parts: _Opaque) -> dict[int, Shard]:
+    return {part.number: Shard(part) for part in parts.open()}
 
 
-def _advance(shards: list[Shard], chains: list[int], previous: Outcomes, orders: _Opaque) -> Any:
-    jobs = zip(shards, chains, previous, strict=True)
-    return [shard.advance(chain, state, orders.open()) for shard, chain, (state, _) in jobs]
+def _advance(shards: dict[int, Shard], previous: Outcomes, orders: _Opaque) -> Outcomes:
+    return {
+        (shard, chain): shards[shard].advance(chain, state, orders.open())
+        for (shard, chain), (state, _) in previous.items()
+    }
 
 
-def _report(chains: list[int], outcomes: Any) -> dict[int, Counts]:
+def _report(outcomes: Outcomes) -> dict[int, Counts]:
     by_chain: dict[int, list[Counts]] = {}
-    for chain, (_, counts) in zip(chains, outcomes, strict=True):
+    for (_, chain), (_, counts) in outcomes.items():
         by_chain.setdefault(chain, []).append(counts)
     return {chain: add_counts(counts) for chain, counts in by_chain.items()}
 
 
-def _layout(shard: Shard) -> Layout:
-    return shard.layout
+def _layouts(shards: dict[int, Shard]) -> dict[int, Layout]:
+    return {number: shard.layout for number, shard in shards.items()}
 
 
 def _ignore_interrupts(client_pid: int, on: bool, dask_worker: Any) -> None:

@@ -28,7 +28,7 @@ def client(alone):
 
 def shards_by_worker(client):
     held = client.has_what().items()
-    return {worker: {key for key in keys if "_shard-" in key} for worker, keys in held}
+    return {worker: {key for key in keys if "_shards-" in key} for worker, keys in held}
 
 
 def test_workers_give_the_labels_of_one_process_and_keep_their_records(client, alone, monkeypatch):
@@ -36,7 +36,7 @@ def test_workers_give_the_labels_of_one_process_and_keep_their_records(client, a
     for number in (2, 20):
         before_round(monkeypatch, number, lambda: seen.append(shards_by_worker(client)))
     assert_same(pmc.deduplicate(TABLE, client=client, **OPTIONS), alone)
-    assert seen[0] == seen[1] and [len(keys) for keys in seen[0].values()] == [2, 2]
+    assert seen[0] == seen[1] and [len(keys) for keys in seen[0].values()] == [1, 1]
 
 
 def test_a_dask_dataframe(client, alone):
