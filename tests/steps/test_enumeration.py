@@ -253,5 +253,5 @@ def test_rates_learned_in_tuning(monkeypatch):
         return steps[0]
 
     check("NBNB", [normal], make_step, tune=200)
-    assert steps[0]._pair_schedule.rates.max() < 0.6
-    assert steps[0]._pair_schedule._sweeps == 200
+    assert steps[0]._visits.pairs.rates.max() < 0.6
+    assert steps[0]._visits.pairs.tuned_sweeps == 200

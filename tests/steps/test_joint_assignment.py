@@ -137,8 +137,9 @@ def test_two_label_vectors_and_step_options():
     assert (idata.sample_stats["method"] == pmc.JointAssignment.method_names.index("dp")).all()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def iris():
+    """A model for each test: PyMC 5 lists the data twice in one that it has predicted from."""
     x, species = load_iris(return_X_y=True)
     with pm.Model() as model:
         z = pm.SizeConstrainedCategorical("z", n=150, k=3, min_size=50, max_size=50)

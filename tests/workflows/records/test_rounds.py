@@ -84,6 +84,8 @@ def test_parameters_given_the_labels(labels):
     _, means = exact_posterior(records, [labels], np.arange(6), False)
     trace = [np.array(values) for values in zip(*draws[101:], strict=True)]
     assert_mean(columns(*trace[:4]), means[0])
+    # The auxiliary t is Gamma(K + 1), which is what integrates to the prior's K!.
+    assert_mean(np.exp(trace[4]), labels.max() + 2)
 
 
 @pytest.mark.parametrize(
