@@ -12,7 +12,7 @@ import numpy as np
 from _harness import print_table, timed
 from scipy.spatial.distance import cdist
 
-from pymc_microcluster.samplers._assignment import best_assignment, sample_assignment
+from pymc_microcluster import best_assignment, sample_assignment
 from pymc_microcluster.samplers._assignment_sampler import METHODS, AssignmentSampler
 from pymc_microcluster.samplers._hybrid import hybrid_sweep
 from pymc_microcluster.samplers._sizes import check_sizes

@@ -13,10 +13,7 @@ from typing import Any
 import numpy as np
 from _harness import median_time, peak_gigabytes, print_table, timed
 
-from pymc_microcluster.decision._action import bayes_action
-from pymc_microcluster.decision._losses import expected_loss
-from pymc_microcluster.diagnostics._coclustering import coclustering
-from pymc_microcluster.diagnostics._convergence import check_convergence
+from pymc_microcluster import bayes_action, check_convergence, coclustering, expected_loss
 
 #: Seconds that salso 0.3.35 took on one core for the partitions stored beside the draws.
 SALSO_SECONDS = {

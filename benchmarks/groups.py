@@ -18,12 +18,11 @@ from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_microcluster as pmc
-from pymc_microcluster.workflows.groups._form_groups import form_groups
 
 
 def ours(points: np.ndarray, k: int, seed: int = 0, cores: int = 1, **options: Any) -> Any:
     """Run the whole workflow at its defaults."""
-    return form_groups(points, k, cores=cores, random_seed=seed, progressbar=False, **options)
+    return pmc.form_groups(points, k, cores=cores, random_seed=seed, progressbar=False, **options)
 
 
 def peer(points: np.ndarray, k: int, lower: int, upper: int, seed: int = 0) -> np.ndarray:

@@ -12,10 +12,8 @@ import pymc as pm
 from _harness import print_table
 from scipy.optimize import linear_sum_assignment
 
-from pymc_microcluster.datasets._survey import simulate_survey
-from pymc_microcluster.decision._action import bayes_action
-from pymc_microcluster.decision._losses import variation_of_information
-from pymc_microcluster.workflows.survey._sort_survey import survey_model
+from pymc_microcluster import bayes_action, survey_model, variation_of_information
+from pymc_microcluster.datasets import simulate_survey
 
 DESIGNS = {"even": [7, 7, 6], "uneven": [8, 7, 5]}
 
