@@ -27,6 +27,14 @@ def as_table(name: str, value: Any) -> pd.DataFrame:
     return table
 
 
+def factorize_cells(column: pd.Series) -> tuple[Any, Any]:
+    """Return ``pandas.factorize`` of a column, whatever its cells hold."""
+    try:
+        return pd.factorize(column)
+    except TypeError:  # Lists and dictionaries cannot be hashed.
+        return pd.factorize(column.map(str, na_action="ignore"))
+
+
 def _check_split(name: str, table: pd.DataFrame) -> None:
     """Refuse a file that was read with the wrong separator, and so has each row in one cell."""
     header, cells = str(table.columns[0]), table.iloc[:100, 0].tolist()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster._tables import factorize_cells
 from pymc_microcluster.likelihoods.records._dates import read_dates
 
 #: What programs and people write for "no value".
@@ -58,10 +59,7 @@ class Column(NamedTuple):
 
 def clean_column(column: pd.Series) -> Column:
     """Give the same code to cells that differ only in how they were written."""
-    try:
-        codes, distinct = pd.factorize(column)
-    except TypeError:  # Lists and dictionaries cannot be hashed.
-        codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+    codes, distinct = factorize_cells(column)
     # NumPy spells a float32 with its own precision, while pandas would widen it first.
     if np.asarray(distinct[:1]).dtype.kind == "f":
         distinct = np.asarray(distinct)

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster._tables import factorize_cells
 from pymc_microcluster.samplers._pair_sweep import Visits, make_schedule
 from pymc_microcluster.workflows.records._crews import States
 from pymc_microcluster.workflows.records._parameters import Parameters
@@ -51,10 +52,7 @@ def fingerprint(table: pd.DataFrame) -> str:
     """Digest the column names and the cells as text, which is the same in any pandas version."""
     digest = hashlib.sha256()
     for name, column in table.items():
-        try:
-            codes, distinct = pd.factorize(column)
-        except TypeError:  # Lists and dictionaries cannot be hashed.
-            codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+        codes, distinct = factorize_cells(column)
         digest.update(json.dumps([str(name), *map(str, distinct.tolist())]).encode())
         digest.update(codes.astype("<i8").tobytes())
     return digest.hexdigest()
