@@ -169,3 +169,19 @@ def test_a_stored_file_of_format_1_opens_whole_and_goes_on(tmp_path):
         for name, values in stored.items():
             assert np.array_equal(result.idata.posterior[name][:, :8], values)
     assert result.idata.posterior.sizes["draw"] == 12
+
+
+@pytest.mark.parametrize("kind", ["cells", "look_alikes", "text"])
+def test_a_stored_file_of_format_2_opens_whole_and_goes_on(tmp_path, kind):
+    path = shutil.copy(STORED / f"format_2_{kind}.npz", tmp_path)
+    table = pd.read_csv(STORED / f"format_2_{kind}.csv")
+    options = {"tune": 5, "checkpoint": path, "progressbar": False}
+    options["block_on"] = "region" if "region" in table else None
+    with np.load(STORED / f"format_2_{kind}_draws.npz") as archive:
+        stored = dict(archive)
+    result = pmc.deduplicate(table, draws=8, **options)
+    assert np.array_equal(result.labels, stored.pop("labels"))
+    for name, values in stored.items():
+        assert np.array_equal(result.idata.posterior[name], values), name
+    longer = pmc.deduplicate(table, draws=12, **options).idata.posterior["z"]
+    assert longer.shape[1] == 12 and np.array_equal(longer[:, :8], stored["z"])
