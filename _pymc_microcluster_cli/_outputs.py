@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from _pymc_microcluster_cli._messages import for_terminal, say
-from pymc_microcluster._atomic import check_path, check_writable, replacing
+from pymc_microcluster._runtime._atomic import check_path, check_writable, replacing
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_format, write_table

@@ -13,8 +13,8 @@ from _harness import effective_size, peak_gigabytes, print_table, stopwatch, tim
 from _record_peers import splink_labels, tf_idf_labels
 
 import pymc_microcluster as pmc
-from pymc_microcluster.workflows.records import _rounds, _shards
-from pymc_microcluster.workflows.records._model import MAX_SIZE, entity_bands
+from pymc_microcluster.linkage._model import MAX_SIZE, entity_bands
+from pymc_microcluster.linkage.sampling import _rounds, _shards
 
 FILES = """abt_buy walmart_amazon dblp_acm affiliations cora chicago restaurants households census
 RLdata500 RLdata10000 febrl3 shiw_friuli""".split()

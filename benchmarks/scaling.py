@@ -23,10 +23,10 @@ import psutil
 from _harness import peak_gigabytes, print_table, timed
 
 import pymc_microcluster as pmc
+from pymc_microcluster.linkage._model import MAX_SIZE, entity_bands
+from pymc_microcluster.linkage.sampling._dask import DaskExecutor
+from pymc_microcluster.linkage.sampling._rounds import RunSpec, _Run
 from pymc_microcluster.workflows._progress import Phases
-from pymc_microcluster.workflows.records._dask import DaskExecutor
-from pymc_microcluster.workflows.records._model import MAX_SIZE, entity_bands
-from pymc_microcluster.workflows.records._rounds import RunSpec, _Run
 
 
 @contextlib.contextmanager

@@ -5,7 +5,8 @@ Importing this package lets ``pm.sample`` pick its step methods, and adds
 and in ``datasets.__all__`` are the public interface; every other module is private.
 """
 
-from pymc_microcluster import _registration, datasets
+from pymc_microcluster import datasets
+from pymc_microcluster._pymc import _registration
 from pymc_microcluster.decision._action import BayesAction, bayes_action
 from pymc_microcluster.decision._losses import (
     aitchison_distance,
@@ -36,8 +37,12 @@ from pymc_microcluster.likelihoods.dense._normal import CollapsedNormal
 from pymc_microcluster.likelihoods.dense._poisson import CollapsedPoisson
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import CollapsedVonMisesFisher
 from pymc_microcluster.likelihoods.multinomial._distribution import CollapsedMultinomial
-from pymc_microcluster.likelihoods.records._distribution import NoisyRecords
-from pymc_microcluster.likelihoods.records._pair_evidence import PairEvidence
+from pymc_microcluster.likelihoods.pairs._distribution import PairEvidence
+from pymc_microcluster.linkage._deduplicate import deduplicate
+from pymc_microcluster.linkage._model import deduplication_model
+from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords
+from pymc_microcluster.linkage.reading._encoding import EncodedRecords, encode_records
+from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.priors._crp import CRP
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.priors._esc import ESC
@@ -54,7 +59,6 @@ from pymc_microcluster.steps._joint_assignment import JointAssignment
 from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
 from pymc_microcluster.tables.files._read import read_table
-from pymc_microcluster.tables.records._encoding import EncodedRecords, encode_records
 from pymc_microcluster.workflows._result import ClusteringResult, ConvergenceWarning
 from pymc_microcluster.workflows.documents._cluster_documents import cluster_documents
 from pymc_microcluster.workflows.documents._model import documents_model
@@ -62,9 +66,6 @@ from pymc_microcluster.workflows.documents._result import DocumentsResult
 from pymc_microcluster.workflows.groups._form_groups import form_groups
 from pymc_microcluster.workflows.groups._model import groups_model
 from pymc_microcluster.workflows.groups._result import GroupsResult
-from pymc_microcluster.workflows.records._deduplicate import deduplicate
-from pymc_microcluster.workflows.records._model import deduplication_model
-from pymc_microcluster.workflows.records._result import DeduplicationResult
 from pymc_microcluster.workflows.storage._results import load
 from pymc_microcluster.workflows.survey._model import survey_model
 from pymc_microcluster.workflows.survey._sort_survey import SurveyResult, sort_survey

@@ -12,11 +12,11 @@ import pymc as pm
 from scipy import stats
 
 import pymc_microcluster as pmc
+from pymc_microcluster.linkage._model import entity_bands
+from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
+from pymc_microcluster.linkage.sampling._rounds import RunSpec, run_rounds
+from pymc_microcluster.linkage.sampling._trace import build_trace
 from pymc_microcluster.workflows._progress import Phases
-from pymc_microcluster.workflows.records._executors import ThreadExecutor
-from pymc_microcluster.workflows.records._model import entity_bands
-from pymc_microcluster.workflows.records._rounds import RunSpec, run_rounds
-from pymc_microcluster.workflows.records._trace import build_trace
 
 N = 12
 

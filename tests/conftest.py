@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import matplotlib
 import pytensor
@@ -35,3 +36,11 @@ def no_step_falls_back(caplog):
     yield
     messages = [record.getMessage() for record in caplog.get_records("call")]
     assert not [message for message in messages if "disagrees with the model" in message]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored, which Python then leaves as it is."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)

@@ -11,7 +11,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import pymc_microcluster as pmc
-from pymc_microcluster._compat import make_trace
+from pymc_microcluster._pymc._compat import make_trace
 
 RNG = np.random.default_rng(0)
 LABELS = np.array([0, 0, 1, 1, 2, 2])

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from pymc_microcluster._checks import RandomSeed, check_count, check_seed, check_share
+from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed, check_share
 from pymc_microcluster.datasets._simulation import Simulation
 
 __all__ = ["simulate_corpus"]

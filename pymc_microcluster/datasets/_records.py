@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import RandomSeed, check_count, check_option, check_seed, check_share
+from pymc_microcluster._runtime._checks import (
+    RandomSeed,
+    check_count,
+    check_option,
+    check_seed,
+    check_share,
+)
 from pymc_microcluster.datasets._simulation import Simulation
 
 __all__ = ["simulate_records"]

@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import RandomSeed, as_floats, check_count, check_seed, check_share
+from pymc_microcluster._runtime._checks import (
+    RandomSeed,
+    as_floats,
+    check_count,
+    check_seed,
+    check_share,
+)
 
 __all__ = ["SimulatedSurvey", "simulate_survey"]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._checks import RandomSeed, check_cores, check_count, check_seed
+from pymc_microcluster._runtime._checks import RandomSeed, check_cores, check_count, check_seed
 from pymc_microcluster.decision._comparison import compare
 from pymc_microcluster.decision._constraints import Constraints, add_links, check_constraints
 from pymc_microcluster.decision._draws import CHUNK, Draws, read_draws

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.decision._draws import Draws
 
 #: A block's fingerprint, size and number of draws, and where it first occurs.

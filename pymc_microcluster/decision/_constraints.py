@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import check_count
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.decision._draws import Draws
 from pymc_microcluster.decision._losses import Loss, group_names
 from pymc_microcluster.samplers.assignment._assignment import best_assignment

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.decision._state import (
     LISTED,
     SearchState,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.samplers.rules._links import RECORDED_AS
 
 if TYPE_CHECKING:

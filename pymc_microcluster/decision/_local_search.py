@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.decision._descent import descend, is_better, total_cost
 from pymc_microcluster.decision._shakes import MERGE, best_merge, nudge, shake
 from pymc_microcluster.decision._state import SearchState, move, note

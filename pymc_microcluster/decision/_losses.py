@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from pymc_microcluster._checks import as_floats, check_option
+from pymc_microcluster._runtime._checks import as_floats, check_option
 from pymc_microcluster.decision._comparison import Comparison, compare
 from pymc_microcluster.decision._draws import (
     Draws,

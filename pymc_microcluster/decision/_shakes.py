@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, wide
+from pymc_microcluster._numba._jit import hot, wide
 from pymc_microcluster.decision._descent import EPSILON, SMALL_GROUP
 from pymc_microcluster.decision._state import SearchState, add_gain, move, note
 from pymc_microcluster.numerics._random import random_index, shuffle

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.decision._blocks import Blocks
 from pymc_microcluster.decision._constraints import Constraints
 from pymc_microcluster.decision._losses import Loss

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_microcluster._checks import check_share
+from pymc_microcluster._runtime._checks import check_share
 from pymc_microcluster.decision._blocks import find_blocks
 from pymc_microcluster.decision._draws import Draws, read_draws
 

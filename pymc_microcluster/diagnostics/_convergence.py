@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.decision._draws import Draws, read_draws
 from pymc_microcluster.diagnostics._stats import distances, size_statistics
 

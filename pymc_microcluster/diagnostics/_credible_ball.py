@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.decision._draws import read_draws, read_labels
 from pymc_microcluster.decision._losses import check_loss
 from pymc_microcluster.diagnostics._stats import DECIMALS, size_statistics

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.decision._draws import posterior_of, read_draws
 from pymc_microcluster.diagnostics._axes import get_axes, group_colours, read_groups, verbatim
 

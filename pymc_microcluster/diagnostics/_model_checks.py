@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_seed
-from pymc_microcluster._compat import make_trace, set_group
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compat import make_trace, set_group
+from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._checks import RandomSeed, check_seed
 from pymc_microcluster.likelihoods._base import CollapsedRV
 from pymc_microcluster.steps._leave_one_out import leave_one_out
 from pymc_microcluster.steps.graph._point_function import Point, PointFunction

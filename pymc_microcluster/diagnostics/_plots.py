@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_microcluster._checks import as_floats, check_count
+from pymc_microcluster._runtime._checks import as_floats, check_count
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._comparison import compare
 from pymc_microcluster.decision._draws import Draws, positions_in, posterior_of, read_draws

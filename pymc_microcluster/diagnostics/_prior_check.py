@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_count, check_seed
+from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed
 from pymc_microcluster.diagnostics._axes import verbatim
 from pymc_microcluster.priors._evaluate import is_fixed
 from pymc_microcluster.priors._fit import PriorFit, fit_prior

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.decision._draws import (
     Draws,
     label_variable,

@@ -11,7 +11,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.graph.utils import MissingInputError
 
-from pymc_microcluster._ops import NumpyRV, random_variable
+from pymc_microcluster._pymc._ops import NumpyRV, random_variable
 from pymc_microcluster.samplers.partition._scorer import Scorer
 
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, hot_with, kernel
+from pymc_microcluster._numba._jit import hot, hot_with, kernel
 from pymc_microcluster.numerics._vector_math import vector_log
 
 #: Where ``√(ν² + q)`` is at least this, Debye's expansion is accurate to 1e-9.

@@ -7,7 +7,7 @@ their digits when the values are large and close together, as timestamps are. Se
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 
 
 @hot

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, hot_with
+from pymc_microcluster._numba._jit import hot, hot_with
 
 
 @hot

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._vector_math import inlined, vector_log
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2.0 * math.pi)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from pymc_microcluster._jit import declare
+from pymc_microcluster._numba._jit import declare
 
 #: Signatures are stored this many side by side, so that one instruction compares several.
 TILE = 32

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_microcluster._jit import hot_with
+from pymc_microcluster._numba._jit import hot_with
 
 inlined = hot_with(forceinline=True, fastmath={"contract"})
 

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 
-from pymc_microcluster._ops import NumpyRV, random_variable
+from pymc_microcluster._pymc._ops import NumpyRV, random_variable
 from pymc_microcluster.samplers.rules._balance import Balance
 
 

@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, convert_shape, shape_from_dims
 
-from pymc_microcluster._checks import check_count
-from pymc_microcluster._ops import random_variable
+from pymc_microcluster._pymc._ops import random_variable
+from pymc_microcluster._runtime._checks import check_count
 
 
 class LabelTables(NamedTuple):

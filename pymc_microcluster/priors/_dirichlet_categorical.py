@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from pymc_microcluster._checks import check_count
-from pymc_microcluster._ops import call_numpy
+from pymc_microcluster._pymc._ops import call_numpy
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.priors._base import LabelTables
 from pymc_microcluster.priors._partition import (
     PartitionPrior,

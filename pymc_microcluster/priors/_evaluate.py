@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
 
 
 def is_fixed(graphs: Sequence[Any]) -> bool:

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy
 
-from pymc_microcluster._checks import check_count, check_option
+from pymc_microcluster._runtime._checks import check_count, check_option
 from pymc_microcluster.priors._crp import CRP
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.priors._esc import ESC

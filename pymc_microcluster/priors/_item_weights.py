@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.samplers.rules._loads import check_loads, check_weights, whole_bounds
 from pymc_microcluster.samplers.rules._rule_set import RuleSet

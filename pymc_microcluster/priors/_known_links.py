@@ -11,7 +11,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.scalar import Cast, Identity
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_microcluster._ops import NumpyRV, random_variable
+from pymc_microcluster._pymc._ops import NumpyRV, random_variable
 from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.samplers.rules._links import RECORDED_AS, check_links, merge_links
 

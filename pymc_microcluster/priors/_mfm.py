@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_microcluster._checks import check_count
-from pymc_microcluster._ops import call_numpy, call_with_gradient
+from pymc_microcluster._pymc._ops import call_numpy, call_with_gradient
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.priors._base import count_items
 from pymc_microcluster.priors._count_distribution import log_pmf, typical_log_pmf
 from pymc_microcluster.priors._partition import (

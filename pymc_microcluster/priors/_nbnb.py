@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_microcluster._ops import call_with_gradient
+from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.priors._partition import (
     PartitionPrior,
     UrnRV,

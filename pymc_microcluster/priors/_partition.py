@@ -13,8 +13,8 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_microcluster._checks import as_floats
-from pymc_microcluster._ops import NumpyRV, call_numpy
+from pymc_microcluster._pymc._ops import NumpyRV, call_numpy
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.priors._base import (
     LabelPrior,
     LabelTables,

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_microcluster._checks import as_floats, name_some
+from pymc_microcluster._runtime._checks import as_floats, name_some
 from pymc_microcluster.priors._labels import are_labels
 from pymc_microcluster.priors._partly_observed import KnownLabels
 from pymc_microcluster.samplers.assignment._bounds import Sizes

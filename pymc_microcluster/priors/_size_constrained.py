@@ -10,8 +10,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_microcluster._checks import as_floats, check_count
-from pymc_microcluster._ops import NumpyRV, call_numpy, call_with_gradient
+from pymc_microcluster._pymc._ops import NumpyRV, call_numpy, call_with_gradient
+from pymc_microcluster._runtime._checks import as_floats, check_count
 from pymc_microcluster.priors._base import (
     LabelPrior,
     LabelTables,

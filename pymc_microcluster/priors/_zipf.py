@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
-from pymc_microcluster._ops import NumpyRV, random_variable
+from pymc_microcluster._pymc._ops import NumpyRV, random_variable
 from pymc_microcluster.priors._partition import as_parameter
 
 __all__ = ["Zipf"]

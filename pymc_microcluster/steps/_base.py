@@ -11,8 +11,8 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import toposort
 
-from pymc_microcluster._checks import check_count
-from pymc_microcluster._compat import ChainHooks
+from pymc_microcluster._pymc._compat import ChainHooks
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.steps import _safety_net
 from pymc_microcluster.steps._legal_start import StartSearch, no_start_error

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_microcluster._checks import check_count
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.samplers.moves._chaperones_sweep import (
     MAX_ENUMERATED,
     first_visits,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_microcluster._checks import check_cores, check_count
+from pymc_microcluster._runtime._checks import check_cores, check_count
 from pymc_microcluster.likelihoods._base import Observations
 from pymc_microcluster.numerics._projections import project
 from pymc_microcluster.samplers.moves._lsh import (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import Observations
 
 

@@ -18,8 +18,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_microcluster._compat import inner_outputs, model_of
-from pymc_microcluster._ops import NumpyOp
+from pymc_microcluster._pymc._compat import inner_outputs, model_of
+from pymc_microcluster._pymc._ops import NumpyOp
 from pymc_microcluster.likelihoods._base import Reader
 from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.priors._size_constrained import SizeConstrainedRV

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._checks import check_count
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._parallel import Update, sweep_in_parallel
 from pymc_microcluster.samplers.partition._scorer import Scorer

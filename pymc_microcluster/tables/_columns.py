@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_microcluster._checks import check_option, name_some
+from pymc_microcluster._runtime._checks import check_option, name_some
 from pymc_microcluster.tables._cells import fold, read_cells
 from pymc_microcluster.tables._frames import check_columns
 from pymc_microcluster.tables._values import Notation, read_days, read_levels, read_numbers

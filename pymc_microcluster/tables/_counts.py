@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 
 _LARGEST = np.iinfo(np.int32).max
 

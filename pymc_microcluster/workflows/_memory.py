@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_microcluster._memory import available_bytes, format_bytes
+from pymc_microcluster._runtime._memory import available_bytes, format_bytes
 
 if TYPE_CHECKING:
     from pymc_microcluster.workflows._sampling import Sampling

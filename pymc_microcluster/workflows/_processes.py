@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_microcluster._interrupts import on_main_thread
+from pymc_microcluster._runtime._interrupts import on_main_thread
 
 #: Its ``parent`` is this process's id, while the thread is within :func:`careful_forks`.
 _FORKING = threading.local()

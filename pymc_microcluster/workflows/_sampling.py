@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_cores, check_count, check_seed
-from pymc_microcluster._compiling import compiling
-from pymc_microcluster._interrupts import Interrupts
+from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._checks import RandomSeed, check_cores, check_count, check_seed
+from pymc_microcluster._runtime._interrupts import Interrupts
 from pymc_microcluster.workflows._memory import check_trace
 from pymc_microcluster.workflows._processes import careful_forks, may_start_processes
 from pymc_microcluster.workflows._progress import display_turn

@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_microcluster as pmc
 from pymc_microcluster.decision._settled import settled_labels
-from pymc_microcluster.workflows.records import _trace
+from pymc_microcluster.linkage.sampling import _trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
 

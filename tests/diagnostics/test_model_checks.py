@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import pymc_microcluster as pmc
-from pymc_microcluster._compat import make_trace
+from pymc_microcluster._pymc._compat import make_trace
 from tests.enumeration import all_assignments, all_partitions, assert_mean
 from tests.likelihoods.dense import oracle
 from tests.likelihoods.multinomial import oracle as words_oracle

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.likelihoods._base import (
     CollapsedDistribution,
     CollapsedRV,

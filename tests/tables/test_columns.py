@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_microcluster.tables._cleaning import clean_column
+from pymc_microcluster.linkage.reading._cleaning import clean_column
 from pymc_microcluster.tables._columns import choose_readings, read_column
 
 NAN = np.nan

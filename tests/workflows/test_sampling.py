@@ -14,7 +14,7 @@ import pytest
 
 import pymc_microcluster as pmc
 from pymc_microcluster.workflows import _sampling
-from tests.workflows.records.runs import assert_same, before_round
+from tests.linkage.runs import assert_same, before_round
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pymc_microcluster.ConvergenceWarning", "ignore:.*use of fork:DeprecationWarning"

@@ -8,8 +8,8 @@ import scipy
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_microcluster._checks import as_floats
-from pymc_microcluster._ops import call_with_gradient
+from pymc_microcluster._pymc._ops import call_with_gradient
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import (
     Observations,
     collapsed_rv,

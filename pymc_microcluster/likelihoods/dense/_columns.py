@@ -9,7 +9,7 @@ import scipy
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import (
     CollapsedDistribution,
     CollapsedRV,

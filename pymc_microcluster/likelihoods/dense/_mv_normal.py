@@ -12,7 +12,7 @@ import scipy
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant
 
-from pymc_microcluster._ops import call_with_gradient
+from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations, collapsed_rv, static_shape
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.numerics._double_double import add_product, centred_product
 from pymc_microcluster.numerics._rising_factorial import log_rising
 from pymc_microcluster.samplers.partition._scorer import register_scorer

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from pymc.distributions.dist_math import check_parameters
 
-from pymc_microcluster._jit import hot
-from pymc_microcluster._ops import call_with_gradient
+from pymc_microcluster._numba._jit import hot
+from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations
 from pymc_microcluster.likelihoods._similar_rows import Pairs, nearest_rows
 from pymc_microcluster.likelihoods.dense._columns import (

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import scipy
 from pymc.distributions.dist_math import check_parameters
 
-from pymc_microcluster._ops import call_with_gradient
+from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import (
     Observations,
     collapsed_rv,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, hot_with, kernel
+from pymc_microcluster._numba._jit import hot, hot_with, kernel
 from pymc_microcluster.numerics._bessel import (
     DEBYE_RADIUS,
     debye_constant,

@@ -11,8 +11,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Variable
 
-from pymc_microcluster._checks import as_floats, check_count
-from pymc_microcluster._ops import call_with_gradient
+from pymc_microcluster._pymc._ops import call_with_gradient
+from pymc_microcluster._runtime._checks import as_floats, check_count
 from pymc_microcluster.likelihoods._base import (
     CollapsedDistribution,
     CollapsedRV,

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.numerics._projections import tf_idf
 
 _ROUNDS = 12

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.likelihoods.multinomial._word_counts import (
     HEADER,
     WordCounts,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.numerics._simd import prefetch
 
 #: A row is dense when the word has a document for every so many clusters.

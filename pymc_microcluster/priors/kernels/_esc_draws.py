@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.priors.kernels._esc_normaliser import (
     Renewal,
     sequence,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 
 #: The sequence has settled once a run as long as the largest size stays in this relative range.
 _SETTLED = 1e-12

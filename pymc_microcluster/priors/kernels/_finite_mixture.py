@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._rising_factorial import log_rising, log_rising_slope
 
 #: Terms this many nats below the largest are lost in rounding.

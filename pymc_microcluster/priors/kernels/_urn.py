@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.numerics._random import random_index
 
 _LIFT = 1e100

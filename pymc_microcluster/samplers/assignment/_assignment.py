@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_microcluster._checks import RandomSeed, as_floats, check_count, check_seed
+from pymc_microcluster._runtime._checks import RandomSeed, as_floats, check_count, check_seed
 from pymc_microcluster.samplers.assignment._bounds import (
     Sizes,
     check_bounds,

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 
 
 class Sizes(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, choose, random_index
 from pymc_microcluster.samplers.assignment._bounds import Sizes
 from pymc_microcluster.samplers.assignment._prices import DEPTH, PricedTable

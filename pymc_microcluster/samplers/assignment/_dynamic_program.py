@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import choose_from_logs, log_add
 from pymc_microcluster.samplers.assignment._bounds import Sizes
 

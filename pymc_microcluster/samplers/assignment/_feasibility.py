@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_microcluster._checks import as_floats
+from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.samplers.assignment._bounds import Sizes, name_some
 from pymc_microcluster.samplers.assignment._min_cost_flow import (
     Envelope,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel, wide
+from pymc_microcluster._numba._jit import hot, kernel, wide
 from pymc_microcluster.numerics._random import golden_sequence
 from pymc_microcluster.samplers.assignment._bounds import Sizes
 

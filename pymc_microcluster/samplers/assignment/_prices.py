@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.samplers.assignment._min_cost_flow import (
     Envelope,
     shrink,

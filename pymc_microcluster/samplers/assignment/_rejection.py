@@ -5,7 +5,7 @@ This is the sampler of Klami and Jitta (2016), applied to a table with prices.
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.numerics._random import accept, choose
 from pymc_microcluster.samplers.assignment._bounds import Sizes
 

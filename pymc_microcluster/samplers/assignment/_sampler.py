@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._checks import check_count, check_option
+from pymc_microcluster._runtime._checks import check_count, check_option
 from pymc_microcluster.samplers.assignment._bounds import Sizes, has_gaps
 from pymc_microcluster.samplers.assignment._cycles import (
     bridge_gaps,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.numerics._random import choose, random_index
 from pymc_microcluster.samplers.assignment._min_cost_flow import Envelope
 from pymc_microcluster.samplers.assignment._prices import SCALING_ROUNDS, move_prices

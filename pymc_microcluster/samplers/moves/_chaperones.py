@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, choose, exponentiate, log_add, shuffle
 from pymc_microcluster.samplers.moves._schedule import (
     EVERY_ENTRY,

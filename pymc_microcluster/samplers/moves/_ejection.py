@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import choose_from_logs, exponentiate
 from pymc_microcluster.samplers.partition._scorer import Scorer, scan_clusters
 from pymc_microcluster.samplers.partition._state import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import random_index
 from pymc_microcluster.samplers.partition._proposals import try_targets
 from pymc_microcluster.samplers.partition._scorer import Scorer

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, choose, exponentiate, log_add, random_index
 from pymc_microcluster.numerics._simd import TILE
 from pymc_microcluster.samplers.moves._lsh_signatures import (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.numerics._simd import (
     TILE,
     aligned_zeros,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel, wide
+from pymc_microcluster._numba._jit import hot, kernel, wide
 from pymc_microcluster.numerics._random import choose, exponentiate, random_index
 from pymc_microcluster.samplers.moves._schedule import (
     EVERY_ENTRY,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, choose, exponentiate, random_index, shuffle
 from pymc_microcluster.samplers.moves._neighbours import Neighbours
 from pymc_microcluster.samplers.partition._proposals import chance

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import choose_from_logs
 from pymc_microcluster.samplers.partition._scorer import Scorer, scan_clusters
 from pymc_microcluster.samplers.partition._state import (

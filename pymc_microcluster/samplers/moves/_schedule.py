@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 
 #: The result for an entry on which nothing was tried.
 SKIPPED = -1.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.numerics._random import random_index
 from pymc_microcluster.samplers.moves._schedule import is_visited
 from pymc_microcluster.samplers.partition._state import NONE, Partition

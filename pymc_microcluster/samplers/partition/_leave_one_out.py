@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._scorer import Scorer, scan_clusters, score_item
 from pymc_microcluster.samplers.partition._state import (

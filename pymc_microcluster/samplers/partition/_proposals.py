@@ -6,7 +6,7 @@ puts them back. Meanwhile the partition keeps their labels, so a rejection has n
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept
 from pymc_microcluster.samplers.partition._scorer import Scorer, add_item, remove_item
 from pymc_microcluster.samplers.partition._state import Partition, Weights, item_score, link, unlink

@@ -16,8 +16,8 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from pymc_microcluster._jit import declare, emit_call, hot, result_type
-from pymc_microcluster._references import by_value
+from pymc_microcluster._numba._jit import declare, emit_call, hot, result_type
+from pymc_microcluster._numba._references import by_value
 
 Scorer = tuple[Any, ...]
 

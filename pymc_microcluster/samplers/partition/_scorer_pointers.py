@@ -18,9 +18,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_microcluster import _jit
-from pymc_microcluster._cache import cached
-from pymc_microcluster._jit import ENTRY_POINT, NO_ALLOCATION, hot
+from pymc_microcluster._numba import _jit
+from pymc_microcluster._numba._cache import cached
+from pymc_microcluster._numba._jit import ENTRY_POINT, NO_ALLOCATION, hot
 from pymc_microcluster.samplers.partition._scorer import (
     Scorer,
     add_item,
@@ -31,7 +31,7 @@ from pymc_microcluster.samplers.partition._scorer import (
     source_files,
 )
 
-_PACKAGE = Path(_jit.__file__).parent
+_PACKAGE = Path(_jit.__file__).parents[1]
 _INT = types.int64
 #: Each method's result, and its arguments after the scorer.
 _SIGNATURES: dict[Callable[..., Any], tuple[Any, tuple[Any, ...]]] = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import random_index
 from pymc_microcluster.samplers.partition._scorer import Scorer, add_item, remove_item, score_item
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, hot_with, kernel
+from pymc_microcluster._numba._jit import hot, hot_with, kernel
 from pymc_microcluster.samplers.partition._proposals import put_back, score_targets
 from pymc_microcluster.samplers.partition._scorer import Scorer, register_scorer, remove_item
 from pymc_microcluster.samplers.partition._state import Partition, Weights, item_weight

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 from pymc_microcluster.samplers.partition._scorer import register_scorer
 from pymc_microcluster.samplers.rules._links import Links, index_by
 from pymc_microcluster.samplers.rules._tally import change_tally, count_clashes, empty_tally

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 
 #: A model records its links in ``constant_data``, under this and the names of both variables.
 RECORDED_AS = "known_links_"

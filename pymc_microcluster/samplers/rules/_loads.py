@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import as_floats, name_some
+from pymc_microcluster._runtime._checks import as_floats, name_some
 from pymc_microcluster.samplers.rules._links import name_rows
 
 #: All weights together come to between ``2**(_BITS - 1)`` and ``2**_BITS`` steps of the grid.

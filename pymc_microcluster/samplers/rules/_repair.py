@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, random_index, shuffle
 from pymc_microcluster.samplers.rules._rule_set import RuleSet, Units, unit_size
 from pymc_microcluster.samplers.rules._tally import change_tally, count_clashes, empty_tally

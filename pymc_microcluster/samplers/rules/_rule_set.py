@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_microcluster._checks import name_some
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
+from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.numerics._random import golden_sequence
 from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope, solve_flow
 from pymc_microcluster.samplers.rules._links import Links, index_by

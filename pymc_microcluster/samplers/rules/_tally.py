@@ -7,7 +7,7 @@ a free row.
 
 import numpy as np
 
-from pymc_microcluster._jit import hot
+from pymc_microcluster._numba._jit import hot
 
 KEY, COUNT = 0, 1
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pymc_microcluster._jit import hot, kernel
+from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import choose_from_logs, random_index
 from pymc_microcluster.samplers.partition._proposals import score_targets, try_targets
 from pymc_microcluster.samplers.partition._scorer import Scorer, scan_clusters

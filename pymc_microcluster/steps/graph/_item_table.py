@@ -11,7 +11,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_microcluster._compat import index_tuple
+from pymc_microcluster._pymc._compat import index_tuple
 from pymc_microcluster.steps._base import LabelStep, log
 from pymc_microcluster.steps.graph._dependence import influenced, is_lookup
 from pymc_microcluster.steps.graph._model_logp import Correction

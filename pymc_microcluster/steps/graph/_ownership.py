@@ -22,7 +22,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_microcluster._compat import index_tuple
+from pymc_microcluster._pymc._compat import index_tuple
 from pymc_microcluster.steps.graph._dependence import (
     INDEXING,
     REARRANGING,

@@ -15,7 +15,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
-from pymc_microcluster._compat import index_tuple, inner_outputs
+from pymc_microcluster._pymc._compat import index_tuple, inner_outputs
 from pymc_microcluster.steps.graph._dependence import influenced, is_lookup
 
 

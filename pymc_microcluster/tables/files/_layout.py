@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.tables._cells import fold, is_absent
 from pymc_microcluster.tables._dates import spell_dates
 from pymc_microcluster.tables._numbers import read_quantities

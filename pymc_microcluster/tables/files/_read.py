@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import check_count, check_option
+from pymc_microcluster._runtime._checks import check_count, check_option
 from pymc_microcluster.tables._frames import is_path, to_pandas
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files import _text, _workbook

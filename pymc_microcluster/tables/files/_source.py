@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._memory import available_bytes, format_bytes
+from pymc_microcluster._runtime._memory import available_bytes, format_bytes
 
 #: The memory that one cell takes while a file is read, beside its characters.
 BYTES_PER_CELL = 100

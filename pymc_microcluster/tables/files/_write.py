@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from pymc_microcluster._atomic import replacing
+from pymc_microcluster._runtime._atomic import replacing
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._source import import_extra
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_count
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._checks import RandomSeed, check_count
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.diagnostics._convergence import (
     MIN_DRAWS,

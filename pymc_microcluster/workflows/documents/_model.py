@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import scipy
 
-from pymc_microcluster._checks import check_count
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import CollapsedVonMisesFisher
 from pymc_microcluster.likelihoods.multinomial._distribution import (
     CollapsedMultinomial,

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import scipy
 from pymc.distributions.distribution import _support_point
 
-from pymc_microcluster._checks import check_count
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.priors._mfm import MFM, MFMRV
 from pymc_microcluster.priors._partition import partition_rv

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import DirectionObservations
 from pymc_microcluster.likelihoods.multinomial._distribution import MultinomialObservations
 from pymc_microcluster.numerics._rising_factorial import log_rising_array

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.samplers.assignment._bounds import check_bounds
 from pymc_microcluster.samplers.rules._links import NO_LISTS, Lists, make_links, read_lists
 from pymc_microcluster.samplers.rules._solve import best_labels

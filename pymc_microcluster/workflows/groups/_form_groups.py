@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed, check_count
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._checks import RandomSeed, check_count
 from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
 from pymc_microcluster.tables._columns import Fields
 from pymc_microcluster.workflows._memory import check_memory

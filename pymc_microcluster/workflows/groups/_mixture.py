@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 
 COVARIANCES = ("spherical", "diag", "tied")
 #: The prior standard deviation of a group's mean.

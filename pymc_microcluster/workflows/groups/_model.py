@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster.priors._balance import observe_balance
 from pymc_microcluster.priors._known_links import KnownLinks
 from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorical

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._checks import check_option
+from pymc_microcluster._runtime._checks import check_option
 from pymc_microcluster.samplers.rules._balance import Balance
 from pymc_microcluster.samplers.rules._links import make_links
 from pymc_microcluster.samplers.rules._loads import check_loads, whole_bounds

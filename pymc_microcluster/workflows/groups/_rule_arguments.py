@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.samplers.rules._links import Lists, lists_of_equals, name_rows, read_lists
 from pymc_microcluster.samplers.rules._loads import check_weights
 from pymc_microcluster.tables._columns import Reading, read_column

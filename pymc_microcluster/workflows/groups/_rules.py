@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import check_count
+from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.samplers.assignment._bounds import check_bounds, name_some
 from pymc_microcluster.samplers.assignment._feasibility import optimal_labels
 from pymc_microcluster.samplers.assignment._min_cost_flow import Envelope, flat_envelope

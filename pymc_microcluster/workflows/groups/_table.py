@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pymc_microcluster._checks import name_some
+from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.tables._columns import (
     Fields,
     Reading,

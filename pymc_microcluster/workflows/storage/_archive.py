@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._atomic import replacing
-from pymc_microcluster._memory import available_bytes, format_bytes
+from pymc_microcluster._runtime._atomic import replacing
+from pymc_microcluster._runtime._memory import available_bytes, format_bytes
 
 Arrays = dict[str, np.ndarray]
 

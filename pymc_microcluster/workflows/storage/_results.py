@@ -12,10 +12,11 @@ from typing import Any
 import pymc as pm
 
 import pymc_microcluster
-from pymc_microcluster._atomic import check_path, check_writable
-from pymc_microcluster._compat import join_trace, split_trace, trace_type
+from pymc_microcluster._pymc._compat import join_trace, split_trace, trace_type
+from pymc_microcluster._runtime._atomic import check_path, check_writable
 from pymc_microcluster.decision._settled import SettledLabels
 from pymc_microcluster.diagnostics._convergence import ConvergenceReport
+from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.samplers.assignment._min_cost_flow import Envelope
 from pymc_microcluster.samplers.rules._links import Links, Lists
 from pymc_microcluster.samplers.rules._loads import Loads
@@ -33,7 +34,6 @@ from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._result import GroupsResult
 from pymc_microcluster.workflows.groups._rules import Rules
 from pymc_microcluster.workflows.groups._table import Encoding, Roster
-from pymc_microcluster.workflows.records._result import DeduplicationResult
 from pymc_microcluster.workflows.storage._archive import ArchiveFormat
 from pymc_microcluster.workflows.storage._pandas import pandas_codecs
 from pymc_microcluster.workflows.storage._values import (

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._checks import as_floats, check_count
+from pymc_microcluster._runtime._checks import as_floats, check_count
 from pymc_microcluster.tables._columns import Fields, Reading, choose_readings, describe_columns
 from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.tables._values import level_keys, read_levels

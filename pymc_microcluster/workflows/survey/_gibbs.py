@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.numerics._random import accept
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
 from pymc_microcluster.steps._base import SeededStep

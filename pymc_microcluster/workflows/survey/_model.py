@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster.tables._columns import Fields
 from pymc_microcluster.workflows.survey._data import Survey, read_survey
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_microcluster._checks import RandomSeed
-from pymc_microcluster._compiling import compiling
+from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._checks import RandomSeed
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._constraints import check_constraints
 from pymc_microcluster.decision._draws import Draws

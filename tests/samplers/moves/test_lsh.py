@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse, special
 
-from pymc_microcluster._jit import kernel
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.datasets._corpus import simulate_corpus
 from pymc_microcluster.likelihoods.multinomial._distribution import MultinomialObservations
 from pymc_microcluster.numerics import _projections

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import pymc_microcluster as pmc
-from pymc_microcluster._compat import split_trace
+from pymc_microcluster._pymc._compat import split_trace
 from pymc_microcluster.workflows.storage import _archive, _results
 from tests.workflows.storage.examples import RECORDS, RUN, RUNS, USES
 

@@ -1,0 +1,101 @@
+"""Making this package's distributions and steps known to PyMC.
+
+PyMC has a list of step methods that anyone may extend. Some of its functions have no such hook and
+go wrong on labels, so they are wrapped. Each wrapper leaves a model without labels alone.
+"""
+
+import functools
+import importlib
+import warnings
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import pymc as pm
+import pymc.printing
+from pymc import model_graph
+from pymc.sampling import mcmc
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import flatten_steps
+
+from pymc_microcluster._pymc._printing import with_arguments, with_class_name
+from pymc_microcluster.diagnostics._convergence import check_convergence
+from pymc_microcluster.priors._base import LabelPrior
+
+#: PyMC checks no shorter chains.
+_FEWEST_DRAWS = 100
+
+
+def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
+    """Add ``distributions`` to PyMC's namespace, and offer ``steps`` to ``pm.sample``."""
+    for distribution in distributions:
+        # Asking PyMC 6 for a name that it lacks makes it import all of ArviZ.
+        vars(pm).setdefault(distribution.__name__, distribution)
+    # In place, because PyMC's modules hold this very list.
+    STEP_METHODS.extend(step for step in steps if step not in STEP_METHODS)
+    _wrap(mcmc, "run_convergence_checks", _check_partitions)
+    _wrap(mcmc, "instantiate_steppers", _start_searches_first)
+    _wrap(model_graph, "random_variable_symbol", with_class_name)
+    _wrap(pymc.printing, "str_for_dist", with_arguments)
+    # PyMC 5 has imported it by name.
+    _wrap(importlib.import_module(pm.Distribution.__module__), "str_for_dist", with_arguments)
+    _wrap(pm, "find_MAP", _warn_of_fixed_labels)
+
+
+def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    original = getattr(module, name, None)
+    if original is None or getattr(original, "wrapped_for_labels", False):
+        return
+
+    @functools.wraps(original)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return wrapper(original, *args, **kwargs)
+
+    vars(wrapped)["wrapped_for_labels"] = True
+    # Pickle finds a function by its module's name and its own.
+    wrapped.__module__ = module.__name__
+    setattr(module, name, wrapped)
+
+
+def _free_labels(model: pm.Model) -> list[Any]:
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, LabelPrior)]
+
+
+def _check_partitions(original: Callable[..., Any], idata: Any, model: pm.Model) -> list[Any]:
+    """Judge labels by their partitions. PyMC would take the R-hat of each label as a number."""
+    labels, posterior = _free_labels(model), getattr(idata, "posterior", None)
+    if not labels or posterior is None or posterior.sizes["draw"] < _FEWEST_DRAWS:
+        return original(idata, model)
+    others = [rv for rv in model.free_RVs if rv not in labels and rv.name in posterior]
+    rest = SimpleNamespace(free_RVs=others, deterministics=model.deterministics)
+    found = original(idata, rest) if others else []
+    for name in (rv.name for rv in labels if rv.name in posterior):
+        if problems := check_convergence(posterior[name].values).problems:
+            message = f"The partitions in {name} have not converged. {' '.join(problems)}"
+            found.append(SamplerWarning(WarningType.CONVERGENCE, message, "warn"))
+    return found
+
+
+def _start_searches_first(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Put first a step that has to find a legal start, since NUTS stops at an impossible one."""
+    steps = original(*args, **kwargs)
+    if not isinstance(steps, list):
+        return steps
+    return sorted(
+        steps,
+        key=lambda step: not any(getattr(s, "_moves_start", False) for s in flatten_steps(step)),
+    )
+
+
+def _warn_of_fixed_labels(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Say that ``find_MAP``, which follows gradients, cannot find labels."""
+    if labels := _free_labels(pm.modelcontext(kwargs.get("model"))):
+        names = " and ".join(rv.name for rv in labels)
+        warnings.warn(
+            f"find_MAP cannot optimise the labels in {names}. The labels that it returns are no "
+            "estimate, and the other variables are fitted to them. For one best partition, call "
+            "pmc.bayes_action(pm.sample()).",
+            stacklevel=3,
+        )
+    return original(*args, **kwargs)

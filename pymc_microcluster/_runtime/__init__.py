@@ -1,0 +1,1 @@
+"""What every layer needs of the process: checked arguments, atomic files, interrupts, memory."""

@@ -1,0 +1,1 @@
+"""The likelihood of scored pairs. Start with ``_distribution``."""

@@ -1,0 +1,188 @@
+"""Finding the records of a table that describe the same entity, in one call."""
+
+import os
+from typing import Any
+
+from pymc_microcluster._runtime._checks import RandomSeed, check_count
+from pymc_microcluster.linkage._fitting import fit
+from pymc_microcluster.linkage._model import MAX_SIZE
+from pymc_microcluster.linkage._problem import Problem, Settings, own_copy
+from pymc_microcluster.linkage.result._result import DeduplicationResult
+from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, fingerprint
+from pymc_microcluster.linkage.sampling._cluster import Cluster, check_client
+from pymc_microcluster.linkage.sampling._sites import HERE, Site
+from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, in_memory, is_dask_frame
+from pymc_microcluster.linkage.sampling._trace import expected_label_bytes
+from pymc_microcluster.samplers.rules._links import check_links
+from pymc_microcluster.tables._columns import Fields
+from pymc_microcluster.tables._frames import as_table, to_pandas
+from pymc_microcluster.workflows._memory import check_memory
+from pymc_microcluster.workflows._progress import Phases
+from pymc_microcluster.workflows._sampling import Sampling, check_sampling
+
+__all__ = ["deduplicate"]
+
+#: Above each of these numbers of records the default chains are shorter.
+_SEVERAL, _MANY = 5000, 20_000
+#: Scored pairs leave no parameters of the fields to learn, so their chains are shorter too.
+_SCORED_DRAWS, _SCORED_TUNE = 250, 60
+#: Working memory beside the draws, from the peaks in ``benchmarks/scaling.py``.
+_BYTES_PER_CELL, _BYTES_PER_RECORD_AND_CHAIN = 250, 300
+#: The same for the client of a cluster that holds the table, from ``benchmarks/cluster.py``.
+_CLIENT_BYTES_PER_RECORD = 120
+
+
+def deduplicate(
+    records: Any,
+    *,
+    fields: Fields = None,
+    source: Any = None,
+    one_per_source: Any = False,
+    shared: Any = None,
+    together: Any = None,
+    apart: Any = None,
+    block_on: Any = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_size: int = MAX_SIZE,
+    draws: int | None = None,
+    tune: int | None = None,
+    sweeps: int = 1,
+    chains: int = 2,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> DeduplicationResult:
+    """Find the rows of a table that describe the same person, firm, paper or other entity.
+
+    It chooses a comparison for each column, learns how duplicates differ and how large entities
+    are, and samples the posterior over partitions of the rows. No training data is needed.
+    The labels minimise the expected number of pairs that are wrongly linked or wrongly apart.
+
+    Parameters
+    ----------
+    records : table or path
+        One row for each record: a table from pandas, Polars, Arrow or Dask, or a file for
+        :func:`read_table`. It is not changed. An empty row is an entity of its own.
+    fields : dict or list, optional
+        The columns to compare, or the kinds of some of them; see :func:`encode_records`.
+    source : column name or array_like, optional
+        Which file each record came from. That column is not compared.
+    one_per_source : bool or list
+        Whether each source is free of duplicates, so that only records of different sources link.
+        A list names the sources that are.
+    shared : list of column names, optional
+        The columns that distinct entities may have in common, such as a household's address and
+        surname. Agreeing on them alone does not make a duplicate. By default they are guessed from
+        the headers and contents, and ``comparisons`` in the result reports the guess.
+    together, apart : list of lists, optional
+        Rows that are known to be one entity, or all different, by their labels in the index. They
+        are always honoured, and they teach the model which differences matter.
+    block_on : column name, list of names or array_like, optional
+        Link only records that agree on these, which lets blocks be sampled side by side. Rows
+        without a value form a block of their own. All blocks share the learned parameters.
+    client : dask.distributed.Client, optional
+        Sample on its workers. The result is the same with any number of them, or none. A Dask
+        DataFrame is read there too, and comes to this process only if the result needs its cells.
+    checkpoint : path, optional
+        A file to save the run to as it goes. If it exists, the run goes on from there, to the same
+        result. Only ``draws``, ``cores`` and ``client`` may differ from the call that made it.
+    max_size : int
+        The most records that one entity may have.
+    draws, tune : int, optional
+        For each chain, the draws to keep and those to discard first. By default 500 and 250,
+        then 250 and 50 above 5,000 records, and 200 and 40 above 20,000. Text and look-alikes get
+        at most 250 draws, after 60.
+    sweeps : int
+        Passes over the records for each draw. More passes mix better at no cost in memory.
+    chains : int
+        Two or more are needed to tell whether they agree.
+    cores : int, optional
+        The threads to use; by default one for each core. It does not change the result.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+        Whether to show progress and the chosen comparisons.
+
+    Returns
+    -------
+    DeduplicationResult
+        After Ctrl-C, it comes from the draws so far, with a warning. If tuning had not ended there
+        are none, and the ``KeyboardInterrupt`` goes through once the checkpoint is saved.
+
+    Raises
+    ------
+    MemoryError
+        Before the run starts, if it is not expected to fit.
+
+    See Also
+    --------
+    deduplication_model : The model, to read or to sample yourself.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        result = pmc.deduplicate(table)
+        table["entity"] = result.labels.to_numpy()
+        result.pairs().query("0.2 < probability < 0.8")
+    """
+    if client is not None:
+        check_client(client)
+    table: Any
+    if client is not None and is_dask_frame(records):
+        table = SpreadTable("records", records, Cluster(client))
+        site: Site = table.cluster
+    else:
+        site, table = HERE, as_table("records", in_memory(records, client)).copy()
+    source, block_on = (to_pandas(in_memory(key, client)) for key in (source, block_on))
+    links = check_links(together, apart, table.index)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    format_1 = store is not None and store.settings.get("method") == "format 1"
+    default_draws, default_tune = _default_lengths(len(table), format_1=format_1)
+    lengths = default_draws if draws is None else draws, default_tune if tune is None else tune
+    sampling = check_sampling(*lengths, chains, cores, random_seed, progressbar)
+    sweeps, max_size = check_count("sweeps", sweeps), check_count("max_size", max_size, minimum=2)
+    _check_fits(table, site, sampling)
+    if store:
+        store.agree(records=fingerprint(table, site))
+    settings = Settings(
+        fields=own_copy(fields),
+        source=own_copy(source),
+        block_on=own_copy(block_on),
+        shared=own_copy(shared),
+        one_per_source=own_copy(one_per_source),
+        answers=links.as_table(),
+        max_size=max_size,
+        sweeps=sweeps,
+        format_1=format_1,
+    )
+    problem = Problem(table, settings, site)
+    with Phases(sampling.progressbar)("Finding similar values"):
+        is_scored = site.run(_is_scored, problem.held())
+    if is_scored and draws is None:
+        sampling = sampling._replace(draws=min(sampling.draws, _SCORED_DRAWS))
+    if is_scored and tune is None:
+        sampling = sampling._replace(tune=_SCORED_TUNE)
+    return fit(problem, sampling, client=client, store=store, seeded=random_seed is not None)
+
+
+def _default_lengths(n: int, *, format_1: bool) -> tuple[int, int]:
+    """Return draws and tuning rounds. A checkpoint of format 1 keeps those that it began with."""
+    if n > _MANY:
+        return (150, 100) if format_1 else (200, 40)
+    return (500, 250) if n <= _SEVERAL or format_1 else (250, 50)
+
+
+def _is_scored(problem: Problem) -> bool:
+    return problem.records._roles.method != "cells"
+
+
+def _check_fits(table: Any, site: Site, sampling: Sampling) -> None:
+    n, chains = len(table), sampling.chains
+    per_record = _BYTES_PER_CELL * len(table.columns) + _BYTES_PER_RECORD_AND_CHAIN * chains
+    working = n * (per_record if site is HERE else _CLIENT_BYTES_PER_RECORD)
+    label_bytes = expected_label_bytes(n * chains * sampling.draws)
+    try:
+        check_memory(n, sampling, label_bytes=label_bytes, working=working)
+    except MemoryError as error:
+        raise MemoryError(f"{error} Raising sweeps makes each draw count for more.") from None

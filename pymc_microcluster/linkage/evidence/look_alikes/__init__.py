@@ -1,0 +1,1 @@
+"""Evidence in tables where distinct entities share some columns."""

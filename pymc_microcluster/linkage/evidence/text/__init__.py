@@ -1,0 +1,1 @@
+"""Evidence from the similarity of free text. Start with ``_words``."""

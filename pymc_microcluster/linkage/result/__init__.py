@@ -1,0 +1,1 @@
+"""What ``deduplicate`` returns. Start with ``_result``."""

@@ -1,0 +1,317 @@
+"""What ``deduplicate`` returns."""
+
+import functools
+import zlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import scipy
+
+from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_share
+from pymc_microcluster.diagnostics._coclustering import coclustering
+from pymc_microcluster.linkage._problem import Problem, Settings, legal_start
+from pymc_microcluster.linkage.reading._cleaning import clean_column
+from pymc_microcluster.linkage.result._explanation import explain_pair, plot_waterfall
+from pymc_microcluster.linkage.result._matching import Matcher
+from pymc_microcluster.linkage.result._questions import choose_questions
+from pymc_microcluster.linkage.sampling._spread_table import TableOrigin
+from pymc_microcluster.samplers.rules._links import check_links, find_rows, make_links
+from pymc_microcluster.tables._frames import as_table
+from pymc_microcluster.workflows._result import ClusteringResult
+from pymc_microcluster.workflows._sampling import check_sampling
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["DeduplicationResult"]
+
+
+class _GatheredTable:
+    """The field ``_table``, without a default. A table on a cluster is fetched on first use."""
+
+    def __get__(self, result: "DeduplicationResult | None", owner: type) -> Any:
+        if result is None:
+            raise AttributeError("_table")
+        if isinstance(table := vars(result)["_table"], TableOrigin):
+            vars(result)["_table"] = table.gather(result.labels.index)
+        return vars(result)["_table"]
+
+    def __set__(self, result: "DeduplicationResult", table: pd.DataFrame | TableOrigin) -> None:
+        vars(result)["_table"] = table
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DeduplicationResult(ClusteringResult):
+    """The entities in a table of records. ``labels`` numbers them by first appearance.
+
+    Attributes
+    ----------
+    comparisons : pandas.DataFrame
+        For each column, the ``kind`` of comparison that was used and why, as in
+        :class:`EncodedRecords`, and the share of duplicates in ``labels`` that ``differs`` there.
+    """
+
+    comparisons: pd.DataFrame
+    _table: pd.DataFrame = _GatheredTable()  # type: ignore[assignment]
+    #: The fields of ``Settings``.
+    _settings: dict[str, Any]
+
+    @functools.cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._table, Settings(**self._settings))
+
+    @functools.cached_property
+    def _matcher(self) -> Matcher:
+        return Matcher(self._problem, self.idata, self.labels.to_numpy())
+
+    def _build_model(self) -> pm.Model:
+        return self._problem.model()
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        """How each column was read, under the name that all workflows use for ``comparisons``."""
+        return self.comparisons
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return self.idata.sample_stats["n_clusters"].to_numpy()
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities in ``labels``."""
+        return int(self.labels.max()) + 1
+
+    def n_entities_interval(self, probability: float = 0.95) -> tuple[int, int]:
+        """Return the central credible interval for the true number of entities.
+
+        It counts doubtful links by their probability, while ``labels`` leaves them out, so
+        ``n_entities`` may lie above it.
+
+        Parameters
+        ----------
+        probability : float
+            The least posterior probability that the interval holds.
+        """
+        tail = (1 - check_share("probability", probability)) / 2
+        low = np.quantile(self._counts, tail, method="lower")
+        return int(low), int(np.quantile(self._counts, 1 - tail, method="higher"))
+
+    def pairs(self, *, min_probability: float = 0.01) -> pd.DataFrame:
+        """Return the pairs of records that may match, the most probable first.
+
+        Parameters
+        ----------
+        min_probability : float
+            Leave out pairs that are less probable than this.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``left`` and ``right`` are labels of the table's index, and ``left_row`` and
+            ``right_row`` positions, which also serve where the index repeats. ``probability`` is
+            the posterior probability of a match, and ``linked`` says whether ``labels`` joins them.
+        """
+        shares = coclustering(self.idata, min_probability=min_probability, var_name="z")
+        upper = scipy.sparse.triu(shares, 1, format="coo")
+        order = np.lexsort((upper.col, upper.row, -upper.data))
+        return self._describe_pairs(upper.row[order], upper.col[order], upper.data[order])
+
+    def _describe_pairs(
+        self, left: np.ndarray, right: np.ndarray, probability: np.ndarray
+    ) -> pd.DataFrame:
+        index, labels = self.labels.index.to_flat_index(), self.labels.to_numpy()
+        return pd.DataFrame(
+            {
+                "left": index[left],
+                "right": index[right],
+                "probability": probability,
+                "linked": labels[left] == labels[right],
+                "left_row": left,
+                "right_row": right,
+            }
+        )
+
+    def questions(self, n: int = 10) -> pd.DataFrame:
+        """Return the pairs of rows whose answers would teach the model most, the best first.
+
+        Most are close calls of different kinds. Every fifth tests a verdict of which the model is
+        sure. None is settled by earlier answers, or by answers to the others.
+
+        Parameters
+        ----------
+        n : int
+            The number of pairs. There are fewer if the table has no more that are plausible.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of :meth:`pairs`. Give the answers to :meth:`update`.
+        """
+        n, drawn = check_count("n", n), self.pairs(min_probability=0.001)
+        doubtful = drawn[["left_row", "right_row", "probability"]].to_numpy(float)
+        left, right = choose_questions(
+            self._problem, self.idata, self.labels.to_numpy(), doubtful, n
+        ).T
+        z = self.idata.posterior["z"]
+        together = z[..., left].to_numpy() == z[..., right].to_numpy()
+        return self._describe_pairs(left, right, together.mean(axis=(0, 1)))
+
+    def update(
+        self,
+        together: Any = None,
+        apart: Any = None,
+        *,
+        draws: int = 150,
+        tune: int = 30,
+        cores: int | None = None,
+        random_seed: RandomSeed = None,
+        progressbar: bool = False,
+    ) -> "DeduplicationResult":
+        """Return a new result that has learned from these answers and all earlier ones.
+
+        The chains go on from where they stopped, so this is quicker than a new run. This result is
+        not changed.
+
+        Parameters
+        ----------
+        together, apart : list of lists, optional
+            Rows that are one entity, or all different, by their labels in the index. Some lines of
+            the table from :meth:`questions` or :meth:`pairs` serve too.
+        draws, tune : int
+            For each chain, the draws to keep and those to discard first.
+        cores : int, optional
+            The threads to use; by default one for each core.
+        random_seed : int or numpy.random.Generator, optional
+            By default it follows from this result, so the same answers give the same update.
+        progressbar : bool
+
+        Raises
+        ------
+        ValueError
+            If the answers contradict each other or earlier ones. The error names the rows.
+        """
+        from pymc_microcluster.linkage._fitting import fit
+
+        index, old = self._table.index, self._problem.links
+        new = check_links(_as_pairs(together), _as_pairs(apart), index)
+        links = make_links(old.together.join(new.together), old.apart.join(new.apart), index)
+        last = self.idata.posterior["z"][:, -1].to_numpy()
+        seed = zlib.crc32(last.tobytes()) if random_seed is None else random_seed
+        sampling = check_sampling(draws, tune, len(last), cores, seed, progressbar)
+        start = np.array([legal_start(links, labels) for labels in last])
+        return fit(self._problem.with_answers(links), sampling, start=start)
+
+    def explain(self, left: Any, right: Any, *, plot: bool = False, ax: Any = None) -> pd.DataFrame:
+        """Show why two rows are one entity, or are not.
+
+        Parameters
+        ----------
+        left, right
+            Two labels of the table's index.
+        plot : bool
+            Whether to draw the evidence as a waterfall too.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw it. By default a new figure is made.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A line for each column, with the ``left`` and ``right`` cells and their evidence in
+            ``bits``. Lines in brackets hold what belongs to no column. The bits add up to the
+            model's log Bayes factor for the pair, at the posterior means of its parameters.
+            ``log2_odds`` and ``probability`` are running totals from the prior odds. The last lines
+            give the posterior probability, which takes all rows into account, and that of any
+            rival match.
+        """
+        pair = find_rows("explain", [left, right], self._table.index)
+        if pair[0] == pair[1]:
+            raise ValueError(f"explain compares two rows, but left and right are both {left!r}.")
+        explanation = explain_pair(self._problem, self.idata, pair)
+        if plot or ax is not None:
+            plot_waterfall(explanation, ax=ax)
+        return explanation
+
+    def match(self, new_rows: Any) -> pd.DataFrame:
+        """Find the entity of each new row, without sampling again.
+
+        Each row is placed on its own, so two new rows of one new entity are not joined.
+
+        Parameters
+        ----------
+        new_rows : table or path
+            Rows with some or all of the table's columns, in any order. Other columns are ignored.
+            ``source`` and ``block_on`` apply if they name columns that the rows have. A single
+            row may be a dict or a Series.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the rows' index: the likeliest ``entity`` among ``labels``, which is missing if that
+            is a new one, and the posterior ``probability`` of this verdict. Both are missing for a
+            row without any cell to compare.
+        """
+        if isinstance(new_rows, pd.Series) and new_rows.index.isin(self.columns.index).any():
+            new_rows = new_rows.to_frame().T
+        elif isinstance(new_rows, dict) and any(map(pd.api.types.is_scalar, new_rows.values())):
+            new_rows = [new_rows]
+        return self._matcher(as_table("new_rows", new_rows))
+
+    def entities(self) -> pd.DataFrame:
+        """Return one merged row for each entity, with the table's own columns and dtypes.
+
+        Each cell is the value that most of the entity's records hold, as one of them wrote it. A
+        tie goes to the value that is commoner in the table, and then to the longer one.
+        """
+        labels = self.labels.to_numpy()
+        merged = [_vote(column, labels) for _, column in self._table.items()]
+        index = pd.RangeIndex(self.n_entities, name=self.labels.name)
+        table = pd.concat([column.set_axis(index) for column in merged], axis=1)
+        return table.set_axis(self._table.columns, axis=1)
+
+    def _plot_clusters(self, ax: "Axes") -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        low, high = self.n_entities_interval()
+        least, most = self._counts.min(), self._counts.max()
+        width = (most - least) // 40 + 1
+        edges = np.arange(least, most + width + 1, width) - 0.5
+        weights = np.full(self._counts.size, 1 / self._counts.size)
+        ax.axvspan(low - 0.5, high + 0.5, color="0.9", label="95% interval")
+        ax.hist(self._counts.ravel(), edges.tolist(), weights=weights, rwidth=0.9)
+        ax.axvline(self.n_entities, color="C3", label="in labels")
+        ax.set_xlim(least - 3 * width, most + 3 * width)
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+        ax.set(
+            xlabel="entities", ylabel="posterior probability", title="How many entities there are"
+        )
+        ax.legend()
+
+    def __repr__(self) -> str:
+        low, high = self.n_entities_interval()
+        verdict = "converged" if self.convergence.converged else "not converged, see .convergence"
+        return (
+            f"<{type(self).__name__}: {len(self.labels):,} records in {self.n_entities:,} entities "
+            f"(95% interval {low:,} to {high:,}); {verdict}>\n"
+            f"{self.comparisons.round(2).to_string(na_rep='')}"
+        )
+
+
+def _as_pairs(answers: Any) -> Any:
+    is_asked = isinstance(answers, pd.DataFrame) and {"left", "right"} <= set(answers.columns)
+    return answers[["left", "right"]] if is_asked else answers
+
+
+def _vote(column: pd.Series, labels: np.ndarray) -> Any:
+    """Return the winning cell of each entity, in the order of their labels."""
+    cleaned = clean_column(column)
+    codes = cleaned.codes.astype(np.int64)
+    _, ballots, votes = np.unique(
+        labels * (len(cleaned.values) + 1) + codes + 1, return_inverse=True, return_counts=True
+    )
+    commonness, lengths = (np.append(x, 0)[codes] for x in (cleaned.counts(), cleaned.lengths()))
+    order = np.lexsort((codes, -lengths, -commonness, -votes[ballots] * (codes >= 0), labels))
+    return column.iloc[order[np.diff(labels[order], prepend=-1) > 0]]

@@ -1,0 +1,170 @@
+"""A run saved to one file, from which it goes on as if it had never stopped.
+
+The file is a NumPy ``.npz`` archive without pickles. Format 2 holds:
+
+- ``header``: JSON with the format's name and version, the run's settings and its finished rounds.
+- ``shard<s>/chain<c>/pair_homes`` and ``item_homes``, which may be absent: the usual states.
+- ``shard<s>/chain<c>/unlisted``, which may be absent: how much each record needs strangers.
+- ``digest``: the SHA-256 of all other entries.
+- ``now/<parameter>`` by chain, and ``kept/<parameter or stat>`` by chain and draw.
+- ``shard<s>/rows``, ``pairs`` and ``weights``: the shard's layout.
+- ``shard<s>/chain<c>/labels``, ``pair_activity`` and ``item_activity``: the chain's state, and
+  ``changes`` with ``ends``: its kept draws, as the differences between successive ones.
+
+Format 1 lacks the settings ``method``, ``shared`` and ``answers``. Its runs all used
+``NoisyRecords``, with frequencies counted by row, and they go on under that model.
+"""
+
+import hashlib
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_microcluster._runtime._atomic import check_path, check_writable
+from pymc_microcluster.linkage.sampling._executors import States
+from pymc_microcluster.linkage.sampling._parameters import RecordParameters
+from pymc_microcluster.linkage.sampling._shards import ShardLayout, ShardState
+from pymc_microcluster.linkage.sampling._sites import HERE, Site
+from pymc_microcluster.samplers.moves._chaperones_sweep import Visits
+from pymc_microcluster.samplers.moves._schedule import make_schedule
+from pymc_microcluster.tables._frames import spell_column
+from pymc_microcluster.workflows.storage._archive import ArchiveFormat
+
+CHECKPOINT = ArchiveFormat(
+    "checkpoint",
+    version=2,
+    compressed=False,
+    advice=" It has been left as it is; move it away or give another path to start afresh.",
+)
+#: Settings that are digests, which mean nothing to the reader of an error.
+_DIGESTS = {
+    "records": "other records",
+    "source": "another source",
+    "block_on": "another block_on",
+    "answers": "other answers in together and apart",
+    "random_seed": "another random_seed",
+}
+
+
+class Snapshot(NamedTuple):
+    """Everything about a run after ``rounds`` rounds."""
+
+    rounds: int
+    parameters: tuple[RecordParameters, ...]
+    #: The parameters and stats of the kept draws, by chain and draw.
+    kept: dict[str, np.ndarray]
+    layouts: list[ShardLayout]
+    states: States
+
+
+def fingerprint(table: Any, site: Site = HERE) -> str:
+    """Digest the names and cells of the columns that a site holds, one column at a time."""
+    digest = hashlib.sha256()
+    for name, column in table.items():
+        digest.update(site.run(spell_column, name, column))
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """The file at ``path``, which is only ever replaced by a later state of the same run.
+
+    Attributes
+    ----------
+    settings
+        What defines the run, as far as it has been agreed on or read from the file.
+    saved
+        What the file held at first, or None if there was none.
+    """
+
+    def __init__(self, path: Any) -> None:
+        self.path = check_path("checkpoint", path)
+        self._name = f"The checkpoint '{os.fspath(path)}'"
+        self.settings: dict[str, Any] = {}
+        self.saved: Snapshot | None = None
+        if self.path.is_file():
+            self._read()
+        else:
+            check_writable(self.path, self._name)
+
+    def agree(self, **settings: Any) -> None:
+        """Note more of the run's settings, and refuse a file that was made with others."""
+        for name, value in settings.items():
+            if (stored := self.settings.setdefault(name, value)) != value:
+                other = _DIGESTS.get(name, f"{name}={stored!r}, not {value!r}")
+                raise ValueError(
+                    f"{self._name} was made with {other}. Repeat the call that made it, or give "
+                    "another path to start afresh."
+                )
+
+    def write(self, snapshot: Snapshot) -> None:
+        """Replace the file in one step, so that a crash leaves the old one or the new one."""
+        header = {"rounds": snapshot.rounds, "shards": len(snapshot.layouts)}
+        CHECKPOINT.write(self.path, {"settings": self.settings, **header}, _pack(snapshot))
+
+    def _read(self) -> None:
+        header, arrays = CHECKPOINT.read(self.path, self._name)
+        self.settings, self.saved = header["settings"], _unpack(header, arrays)
+        if header["version"] == 1:
+            self.settings |= {"method": "format 1", "shared": [], "answers": None}
+
+
+def _pack(snapshot: Snapshot) -> dict[str, Any]:
+    now = zip(RecordParameters._fields, zip(*snapshot.parameters, strict=True), strict=True)
+    arrays: dict[str, Any] = {f"now/{name}": np.array(values) for name, values in now}
+    arrays |= {f"kept/{name}": values for name, values in snapshot.kept.items()}
+    for number, (layout, states) in enumerate(zip(snapshot.layouts, snapshot.states, strict=True)):
+        arrays |= {f"shard{number}/{name}": array for name, array in layout._asdict().items()}
+        for chain, (labels, visits, changes) in enumerate(states):
+            entries = {
+                "labels": labels,
+                "pair_activity": visits.pairs.activity,
+                "item_activity": visits.items.activity,
+                "pair_homes": visits.pairs.homes,
+                "item_homes": visits.items.homes,
+                "changes": np.concatenate([np.empty((2, 0), np.int32), *changes], axis=1),
+                "ends": np.cumsum([part.shape[1] for part in changes], dtype=np.int64),
+            }
+            if visits.unlisted is not None:
+                entries["unlisted"] = visits.unlisted
+            arrays |= {f"shard{number}/chain{chain}/{k}": array for k, array in entries.items()}
+    return arrays
+
+
+def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Snapshot:
+    settings, rounds = header["settings"], header["rounds"]
+    chains, tuned = (
+        range(settings["chains"]),
+        settings["sweeps"] * min(rounds, settings["tune"] + 1),
+    )
+
+    def state(shard: int, chain: int) -> ShardState:
+        prefix = f"shard{shard}/chain{chain}/"
+        labels, weights = arrays[prefix + "labels"], arrays[f"shard{shard}/weights"]
+        pairs, items = (
+            make_schedule(
+                rates,
+                arrays[f"{prefix}{kind}_activity"],
+                tuned,
+                arrays.get(f"{prefix}{kind}_homes"),
+            )
+            for kind, rates in (("pair", weights), ("item", np.ones(len(labels))))
+        )
+        visits = Visits(pairs, items, arrays.get(prefix + "unlisted"))
+        changes = np.split(arrays[prefix + "changes"], arrays[prefix + "ends"], axis=1)[:-1]
+        return ShardState(labels, visits, tuple(changes))
+
+    shards = range(header["shards"])
+    return Snapshot(
+        rounds,
+        tuple(
+            RecordParameters(*(arrays[f"now/{name}"][c] for name in RecordParameters._fields))
+            for c in chains
+        ),
+        {name[5:]: array for name, array in arrays.items() if name.startswith("kept/")},
+        [
+            ShardLayout(*(arrays[f"shard{s}/{name}"] for name in ShardLayout._fields))
+            for s in shards
+        ],
+        [[state(shard, chain) for chain in chains] for shard in shards],
+    )

@@ -1,0 +1,221 @@
+"""Whole blocks packed into shards, and one round of sampling within a shard.
+
+A round is a pure function of the shard, its previous state and its inputs. Its random numbers
+depend on the seed, the chain, the round and the shard, and never on who runs it. So a round can be
+run anywhere, or again after a loss, with the same result.
+"""
+
+import heapq
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pymc_microcluster.likelihoods.pairs._distribution import PairObservations
+from pymc_microcluster.linkage.evidence._size_bands import SizeBands
+from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
+from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs
+from pymc_microcluster.linkage.evidence.cells._scorer import RecordScorer
+from pymc_microcluster.linkage.evidence.cells._tallies import no_tallies, sample_tallies
+from pymc_microcluster.linkage.reading._encoding import EncodedRecords
+from pymc_microcluster.linkage.sampling._parameters import RecordParameters, ShardSummary
+from pymc_microcluster.numerics._labels import compact_labels
+from pymc_microcluster.samplers.moves._chaperones_sweep import (
+    Visits,
+    first_visits,
+    sweep_pairs,
+)
+from pymc_microcluster.samplers.moves._neighbours import index_pairs, reseat_nearby
+from pymc_microcluster.samplers.partition._chain import Chain
+from pymc_microcluster.samplers.partition._state import make_weights
+from pymc_microcluster.samplers.rules._link_scorer import link_scorer
+from pymc_microcluster.samplers.rules._links import Links, links_among
+
+#: Updating the fields' parameters takes a pass over every entity. So after the early rounds, a
+#: table of so many rows updates them in every second round only.
+_EARLY_ROUNDS, _MANY_ROWS = 16, 200_000
+#: Where no source limits an entity, two records can trade places by moving one after the other.
+_FREE_SWAPS = 0.25
+
+
+class ShardLayout(NamedTuple):
+    """Which ``rows`` of the table a shard holds, and the pairs of them that it proposes."""
+
+    rows: np.ndarray
+    #: Positions in ``rows``. With their weights, they are None until they have been searched for.
+    pairs: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+
+class ShardData(NamedTuple):
+    """What a shard is made from: its number, its layout, and what is known about those rows."""
+
+    number: int
+    layout: ShardLayout
+    #: The records for :class:`NoisyRecords`, or the scores for :class:`PairEvidence`.
+    evidence: EncodedRecords | PairObservations
+    n_table: int
+    one_per_source: Any
+    bands: SizeBands
+    #: The user's answers, if there are any.
+    links: Links | None = None
+    #: ``(chains, rows)`` legal labels to start from. By default the start is drawn.
+    start: np.ndarray | None = None
+
+
+class RoundInputs(NamedTuple):
+    """All that is sent out for one round. Round 0 draws the start."""
+
+    seed: int
+    round: int
+    tune: int
+    sweeps: int
+    #: One entry for each chain.
+    parameters: tuple[RecordParameters, ...]
+
+
+class ShardState(NamedTuple):
+    """One chain in one shard, after a round. It is never changed in place."""
+
+    #: For each record, the position of the first record of its entity.
+    labels: np.ndarray
+    visits: Visits
+    #: For each kept draw, the positions and new labels in which it differs from the one before.
+    changes: tuple[np.ndarray, ...] = ()
+
+
+def generator(seed: int, chain: int, round: int, shard: int = -1) -> np.random.Generator:
+    """Return the random numbers of one shard in one round, or those of the parameters."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain, round, shard + 1)))
+
+
+def pack_blocks(rows: np.ndarray, blocks: np.ndarray | None) -> list[ShardLayout]:
+    """Divide ``rows`` among shards of about equal size, without splitting a block.
+
+    Their number depends on the data alone. It grows with ``√n``, which keeps both the overhead of a
+    shard and its share of the work small, and is a power of two, which most clusters can share out.
+    """
+    if blocks is None:
+        return [ShardLayout(rows)]
+    _, block_of_row, sizes = np.unique(blocks[rows], return_inverse=True, return_counts=True)
+    count = min(len(sizes), 2 ** max(1, round(np.log2(np.sqrt(len(rows)) / 32))))
+    loads, shard_of_block = [(0, shard) for shard in range(count)], np.empty(len(sizes), np.int64)
+    for block in np.argsort(-sizes, kind="stable").tolist():
+        load, shard = loads[0]
+        heapq.heapreplace(loads, (load + int(sizes[block]), shard))
+        shard_of_block[block] = shard
+    shards = shard_of_block[block_of_row]
+    ordered = rows[np.argsort(shards, kind="stable")]
+    return [ShardLayout(part) for part in np.split(ordered, np.cumsum(np.bincount(shards))[:-1])]
+
+
+class Shard:
+    """Records that link only among themselves, indexed once for all chains and rounds."""
+
+    def __init__(self, part: ShardData) -> None:
+        evidence, (rows, pairs, weights) = part.evidence, part.layout
+        self._links, self._start = part.links, part.start
+        if pairs is None or weights is None:
+            order, pairs, weights = _search(part)
+            evidence, rows = evidence.take(order), rows[order]
+            self._links = self._links and links_among(self._links, order)
+            self._start = None if self._start is None else self._start[:, order]
+        self.number, self.layout = part.number, ShardLayout(rows, pairs, weights)
+        self._observations = _observe(evidence, part.one_per_source)
+        self._pairs, self._weights = pairs.astype(np.int64), weights
+        self._neighbours = index_pairs(self._pairs, len(rows), _keys(evidence))
+        self._bands, self._log_v = part.bands, np.zeros(len(rows) + 1)
+        self._swap_rate = _FREE_SWAPS if part.one_per_source is False else 1.0
+        self._tally_every = 1 if part.n_table < _MANY_ROWS else 2
+
+    def __sizeof__(self) -> int:
+        # Dask weighs this when it decides whether to move a task or its data.
+        *lists, strangers = self._neighbours
+        arrays = *self._observations.scorer(0), *lists, *strangers
+        return sum(np.asarray(array).nbytes for array in (*arrays, self._pairs, self._weights))
+
+    def advance(
+        self, number: int, state: ShardState | None, inputs: RoundInputs
+    ) -> tuple[ShardState, ShardSummary]:
+        """Run one round of chain ``number``; ``state`` is None before round 0."""
+        n, parameters = len(self.layout.rows), inputs.parameters[number]
+        rng = generator(inputs.seed, number, inputs.round, self.number)
+        scorer = self._observations.scorer(n + 1)
+        chain = Chain(rng, n, n, (scorer, link_scorer(self._links)) if self._links else (scorer,))
+        self._observations.set_parameters(scorer, chain.labels, *parameters.of_fields())
+        log_w = self._bands.log_weights(parameters.size_shares) + parameters.log_t
+        chain.weights = make_weights(self._log_v, np.append(0.0, log_w)[None], None, True)
+
+        visited, tune = 0, inputs.round <= inputs.tune
+        if state is None:
+            state = ShardState(np.arange(n, dtype=np.int32), first_visits(self._weights, n))
+            self._seat(chain, number)
+        else:
+            chain.assign(state.labels.astype(np.int64), legal=True)
+        visits = state.visits
+        for _ in range(inputs.sweeps):
+            visits, chances = sweep_pairs(
+                chain, self._pairs, self._neighbours, visits, tune=tune, swap_rate=self._swap_rate
+            )
+            visited += len(chances)
+
+        labels, changes = _first_members(chain.labels), state.changes
+        if not tune:
+            positions = np.flatnonzero(labels != (state.labels if changes else np.arange(n)))
+            changes = (*changes, np.array([positions, labels[positions]], np.int32))
+        moved, bands = np.count_nonzero(labels != state.labels), self._bands.tally(labels)
+        is_due = inputs.round < _EARLY_ROUNDS or inputs.round % self._tally_every == 0
+        has_fields = isinstance(scorer, RecordScorer)
+        tallies = sample_tallies(rng, scorer) if is_due and has_fields else no_tallies()
+        return ShardState(labels, visits, changes), ShardSummary(
+            *tallies, bands, int(moved), visited
+        )
+
+    def _seat(self, chain: Chain, number: int) -> None:
+        """Take the given start, or draw one in which only similar records are together."""
+        if self._start is not None:
+            chain.assign(compact_labels(self._start[number])[0], legal=True)
+        else:
+            chain.assign(self._links.unit if self._links else np.arange(chain.n), legal=True)
+            # Likely duplicates are stored side by side, so it is enough to shuffle nearby records.
+            order = np.argsort(np.arange(chain.n) // 1024 + chain.rng.random(chain.n))
+            chain.call(reseat_nearby, order, self._neighbours)
+
+
+def _observe(evidence: EncodedRecords | PairObservations, one_per_source: Any) -> Any:
+    if isinstance(evidence, PairObservations):
+        return evidence
+    return RecordObservations.of(evidence, one_per_source=one_per_source)
+
+
+def _keys(evidence: EncodedRecords | PairObservations) -> np.ndarray | None:
+    """Give the cells that agree within a block one number. Unlisted pairs have no scores."""
+    if isinstance(evidence, PairObservations):
+        return None
+    if evidence.blocks is None:
+        return evidence.codes
+    cells = evidence.blocks[:, None].astype(np.int64) * (evidence.codes.max() + 1) + evidence.codes
+    keys = pd.factorize(cells.ravel())[0].reshape(cells.shape)
+    return np.where(evidence.codes < 0, -1, keys)
+
+
+def _search(part: ShardData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the pairs, and an order of the records in which a record's partners lie together."""
+    observations, n = _observe(part.evidence, part.one_per_source), len(part.layout.rows)
+    if isinstance(observations, PairObservations):
+        pairs, weights = observations.similar_pairs(np.random.default_rng(0))
+    else:
+        scorer, offsets = observations.scorer(0), observations.vocabulary.offsets
+        pairs, weights = candidate_pairs(np.random.default_rng(0), scorer, offsets, part.n_table)
+    graph = scipy.sparse.csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(n, n))
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph).astype(np.int64)
+    pairs = np.sort(np.argsort(order)[pairs], axis=1)
+    by_first = np.argsort(pairs[:, 0] * n + pairs[:, 1])
+    return order, pairs[by_first].astype(np.int32), weights[by_first]
+
+
+def _first_members(labels: np.ndarray) -> np.ndarray:
+    first = np.full(len(labels), len(labels), np.int32)
+    np.minimum.at(first, labels, np.arange(len(labels), dtype=np.int32))
+    return first[labels]
