@@ -20,7 +20,7 @@ from scipy import sparse, special
 import pymc_microcluster as pmc
 from pymc_microcluster.datasets import simulate_corpus
 from pymc_microcluster.likelihoods.multinomial._distribution import MultinomialObservations
-from pymc_microcluster.numerics._projections import project
+from pymc_microcluster.numerics.neighbours._projections import project
 from pymc_microcluster.samplers.moves._lsh import SCANNED, hashed_updates, make_proposal
 from pymc_microcluster.samplers.moves._lsh_signatures import empty_signatures
 from pymc_microcluster.samplers.moves._reseating import reseat_items

@@ -17,7 +17,7 @@ def random_index(rng: np.random.Generator, count: int) -> int:
 @hot
 def golden_sequence(index: Any) -> Any:
     """Return fixed numbers that cover [0, 1) evenly and with no period, in place of random ones."""
-    return index * 0.6180339887498949 % 1.0
+    return index * 2654435761 % 2**32 / 2**32
 
 
 @hot

@@ -17,7 +17,8 @@ from pymc_microcluster.likelihoods.dense._normal import NormalObservations
 from pymc_microcluster.likelihoods.dense._poisson import PoissonObservations
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import DirectionObservations
 from pymc_microcluster.likelihoods.multinomial._distribution import MultinomialObservations
-from pymc_microcluster.numerics._projections import tf_idf
+from pymc_microcluster.numerics.neighbours._dense import centred
+from pymc_microcluster.numerics.neighbours._vectors import tf_idf
 
 
 def hashed_features(sources: Sequence[Observations]) -> scipy.sparse.csr_array | None:
@@ -43,18 +44,12 @@ def _features(source: Observations) -> scipy.sparse.csr_array | None:
             scipy.sparse.csr_array((np.ones(len(items), np.int32), (items, levels)), shape)
         )
     if isinstance(source, NormalObservations):
-        centred = _centre(source.values)
-        spread = np.sqrt((centred**2).mean(axis=0))
-        return scipy.sparse.csr_array(centred / np.where(spread > 0, spread, 1.0))
+        values = centred(source.values)
+        spread = np.sqrt((values**2).mean(axis=0))
+        return scipy.sparse.csr_array(values / np.where(spread > 0, spread, 1.0))
     if isinstance(source, DirectionObservations):
         return scipy.sparse.csr_array(source.vectors.astype(np.float32))
     if isinstance(source, PoissonObservations):
         # The root of a Poisson count has about the same variance at every rate.
-        return scipy.sparse.csr_array(_centre(np.sqrt(source.values)))
+        return scipy.sparse.csr_array(centred(np.sqrt(source.values)))
     return None
-
-
-def _centre(values: np.ndarray) -> np.ndarray:
-    """Subtract the columns' means, which missing cells take."""
-    known = ~np.isnan(values)
-    return np.where(known, values - np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1), 0)

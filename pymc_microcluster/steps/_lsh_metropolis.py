@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_microcluster._runtime._checks import check_cores, check_count
 from pymc_microcluster.likelihoods._base import Observations
-from pymc_microcluster.numerics._projections import project
+from pymc_microcluster.numerics.neighbours._projections import project
 from pymc_microcluster.samplers.moves._lsh import (
     ACCEPTED,
     REJECTED,

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import Observations
+from pymc_microcluster.numerics.neighbours._pairs import pack
 
 
 def check_pairs(pairs: Any, weights: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,8 +44,8 @@ def find_pairs(sources: Sequence[Observations], n: int) -> tuple[np.ndarray, np.
 
 def _distinct(pairs: np.ndarray, weights: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Sort the pairs, drop those of an item with itself, and keep a repeat's largest weight."""
-    low, high = np.minimum(*pairs.T), np.maximum(*pairs.T)
-    keys, position = np.unique((low * n + high)[low < high], return_inverse=True)
+    two = pairs[:, 0] != pairs[:, 1]
+    keys, position = np.unique(pack(pairs[:, 0], pairs[:, 1], n)[two], return_inverse=True)
     largest = np.zeros(len(keys))
-    np.maximum.at(largest, position, weights[low < high])
+    np.maximum.at(largest, position, weights[two])
     return np.column_stack(np.divmod(keys, n)), largest

@@ -15,7 +15,6 @@ from pymc_microcluster.likelihoods._base import (
     collapsed_rv,
     static_shape,
 )
-from pymc_microcluster.likelihoods._similar_rows import Pairs, agreeing_rows
 from pymc_microcluster.likelihoods.dense._categorical_scorer import (
     LISTED,
     SMALLEST_ALPHA,
@@ -33,6 +32,7 @@ from pymc_microcluster.likelihoods.dense._columns import (
 from pymc_microcluster.likelihoods.multinomial._word_counts import empty_counts
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
+from pymc_microcluster.numerics.neighbours._dense import Pairs, agreeing_rows
 
 __all__ = ["CollapsedCategorical"]
 

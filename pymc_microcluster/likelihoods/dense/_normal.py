@@ -8,7 +8,6 @@ from pymc.distributions.dist_math import check_parameters
 
 from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations
-from pymc_microcluster.likelihoods._similar_rows import Pairs, nearest_rows
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -21,6 +20,7 @@ from pymc_microcluster.likelihoods.dense._columns import (
 from pymc_microcluster.likelihoods.dense._normal_scorer import NormalScorer, empty_scorer
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
+from pymc_microcluster.numerics.neighbours._dense import Pairs, nearest_rows
 
 __all__ = ["CollapsedNormal"]
 

@@ -10,7 +10,6 @@ from pymc.distributions.dist_math import check_parameters
 from pymc_microcluster._numba._jit import hot
 from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations
-from pymc_microcluster.likelihoods._similar_rows import Pairs, nearest_rows
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -22,6 +21,7 @@ from pymc_microcluster.likelihoods.dense._columns import (
 )
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array, vector_log_rising
+from pymc_microcluster.numerics.neighbours._dense import Pairs, nearest_rows
 from pymc_microcluster.samplers.partition._scorer import register_scorer
 
 __all__ = ["CollapsedPoisson"]

@@ -18,7 +18,6 @@ from pymc_microcluster.likelihoods._base import (
     collapsed_rv,
     static_shape,
 )
-from pymc_microcluster.likelihoods._similar_rows import Pairs, agreeing_rows
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -35,6 +34,7 @@ from pymc_microcluster.likelihoods.dense._von_mises_fisher_scorer import (
 from pymc_microcluster.likelihoods.multinomial._distribution import cluster_counts
 from pymc_microcluster.numerics._bessel import log_sphere_means
 from pymc_microcluster.numerics._labels import compact_labels
+from pymc_microcluster.numerics.neighbours._dense import Pairs, agreeing_rows
 
 __all__ = ["CollapsedVonMisesFisher"]
 

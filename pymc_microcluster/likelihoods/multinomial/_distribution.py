@@ -21,7 +21,6 @@ from pymc_microcluster.likelihoods._base import (
     collapsed_rv,
     static_shape,
 )
-from pymc_microcluster.likelihoods.multinomial._pairs import similar_rows
 from pymc_microcluster.likelihoods.multinomial._scorer import (
     MultinomialScorer,
     empty_scorer,
@@ -30,6 +29,7 @@ from pymc_microcluster.likelihoods.multinomial._scorer import (
 )
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
+from pymc_microcluster.numerics.neighbours._min_hash import similar_rows
 from pymc_microcluster.tables._counts import as_count_matrix
 
 __all__ = ["CollapsedMultinomial"]

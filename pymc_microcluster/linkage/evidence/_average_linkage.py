@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_microcluster.numerics._labels import compact_labels
+from pymc_microcluster.numerics._random import golden_sequence
 
 
 class Groups(NamedTuple):
@@ -35,7 +36,7 @@ def average_linkage(
         means = totals / (sizes[left] * sizes[right]) + floor
         if not (good := np.flatnonzero(means > 0)).size:
             return compact_labels(labels)[0]
-        good = good[np.lexsort((keys[good] * 2654435761 % 2**32, -means[good]))]
+        good = good[np.lexsort((golden_sequence(keys[good]), -means[good]))]
         best, rank = np.full(n, len(good)), np.arange(len(good))
         np.minimum.at(best, left[good], rank)
         np.minimum.at(best, right[good], rank)

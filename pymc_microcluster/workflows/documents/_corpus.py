@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import unit_rows
-from pymc_microcluster.numerics._projections import tf_idf
+from pymc_microcluster.numerics.neighbours._vectors import normalised, tf_idf
 from pymc_microcluster.workflows.documents._vectors import (
     Projection,
     fit_projection,
@@ -72,10 +72,7 @@ class Corpus(NamedTuple):
         """Return rows whose dot products are cosines: the vectors if most have one, or TF-IDF."""
         if self.has_vector.sum() >= self.has_words.sum() / 2:
             return self.directions().astype(np.float32)
-        weights = tf_idf(self.counts)
-        lengths = np.sqrt((weights * weights).sum(axis=1))
-        weights.data /= np.repeat(np.maximum(lengths, 1e-9), np.diff(weights.indptr))
-        return weights
+        return normalised(tf_idf(self.counts))
 
 
 class UserCorpus(NamedTuple):

@@ -15,10 +15,10 @@ import scipy
 
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import unit_rows
 from pymc_microcluster.likelihoods.multinomial._distribution import cluster_counts
-from pymc_microcluster.likelihoods.multinomial._pairs import similar_rows
 from pymc_microcluster.numerics._bessel import log_sphere_means
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
+from pymc_microcluster.numerics.neighbours._min_hash import similar_rows
 from pymc_microcluster.samplers.moves._reseating import reseat_items
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import NONE

@@ -10,7 +10,7 @@ from pymc.logprob.utils import ParameterValueError
 from scipy import sparse, special
 
 import pymc_microcluster as pmc
-from pymc_microcluster.likelihoods._similar_rows import agreeing_rows, nearest_rows
+from pymc_microcluster.numerics.neighbours._dense import agreeing_rows, nearest_rows
 from pymc_microcluster.samplers.partition._scorer import add_item, remove_item, score_item
 from tests.enumeration import all_assignments, assert_frequencies, assert_mean
 from tests.likelihoods.dense import oracle

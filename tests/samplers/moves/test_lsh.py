@@ -5,8 +5,9 @@ from scipy import sparse, special
 from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.datasets._corpus import simulate_corpus
 from pymc_microcluster.likelihoods.multinomial._distribution import MultinomialObservations
-from pymc_microcluster.numerics import _projections
-from pymc_microcluster.numerics._projections import project, tf_idf
+from pymc_microcluster.numerics.neighbours import _projections
+from pymc_microcluster.numerics.neighbours._projections import project
+from pymc_microcluster.numerics.neighbours._vectors import tf_idf
 from pymc_microcluster.samplers.moves._lsh import (
     ACCEPTED,
     REJECTED,

@@ -3,6 +3,8 @@
 import numpy as np
 import scipy
 
+from pymc_microcluster.numerics._random import golden_sequence
+
 #: Each row proposes this many partners.
 PARTNERS = 5
 #: A k-d tree is no faster than comparing all pairs in more dimensions than this.
@@ -12,12 +14,16 @@ _SORTS = 12
 Pairs = tuple[np.ndarray, np.ndarray]
 
 
+def centred(values: np.ndarray) -> np.ndarray:
+    """Subtract the columns' means, which missing cells take."""
+    known = ~np.isnan(values)
+    return np.where(known, values - np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1), 0)
+
+
 def nearest_rows(points: np.ndarray, rng: np.random.Generator) -> Pairs:
     """Pair each row with its near neighbours, after scaling the columns alike."""
     n, d = points.shape
-    known = ~np.isnan(points)
-    counts = np.maximum(known.sum(axis=0), 1)
-    points = np.where(known, points - np.nansum(points, axis=0) / counts, 0.0)
+    counts, points = np.maximum((~np.isnan(points)).sum(axis=0), 1), centred(points)
     scale = np.sqrt((points**2).sum(axis=0) / counts)
     points = points / np.where(scale > 0, scale, 1.0)
     # Noise breaks ties at random, and keeps equal rows from piling up in one leaf.
@@ -70,7 +76,7 @@ def _best_partners(partners: np.ndarray, merit: np.ndarray) -> Pairs:
     partners, merit = partners[rows, order], merit[rows, order]
     merit[(np.diff(partners, prepend=-1) == 0) | (partners == rows)] = -np.inf
     # Ties go by a key that differs between rows, rather than to the lowest positions.
-    scramble = (partners + 1) * (2 * rows + 40503) % 65521
+    scramble = golden_sequence((partners + 1) * (2 * rows + 1))
     best = np.lexsort((scramble, -merit), axis=1)[:, :PARTNERS]
     kept = merit[rows, best] > -np.inf
     pairs = np.column_stack([np.nonzero(kept)[0], partners[rows, best][kept]])

@@ -8,27 +8,17 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._simd import sum_where_set
+from pymc_microcluster.numerics.neighbours._vectors import Vectors
 
 #: The root mean square of an item's projections; int8 then holds four standard deviations.
 _SCALE = 32.0
 _ENTRIES_PER_THREAD = 200_000
-
-
-class SparseRows(NamedTuple):
-    """A CSR matrix: row ``i`` has the ``features`` and ``weights`` from ``starts[i]`` on."""
-
-    starts: np.ndarray
-    features: np.ndarray
-    weights: np.ndarray
-    #: The most entries of any row.
-    longest: int
 
 
 def project(features: scipy.sparse.csr_array, bits: int, cores: int = 1) -> np.ndarray:
@@ -41,8 +31,8 @@ def project(features: scipy.sparse.csr_array, bits: int, cores: int = 1) -> np.n
     mean = scipy.sparse.csr_array(features.sum(axis=0)[None] / n)
     centre, out = np.zeros(width, np.float32), np.zeros((n, width), np.int8)
     # Projecting a row leaves its sums behind, before they are scaled.
-    _project_rows(_rows(mean), np.zeros_like(centre), bits, 0, 1, centre, out[:1].copy())
-    rows, threads = _rows(features), min(cores, 1 + features.nnz // _ENTRIES_PER_THREAD)
+    _project_rows(Vectors.of(mean), np.zeros_like(centre), bits, 0, 1, centre, out[:1].copy())
+    rows, threads = Vectors.of(features), min(cores, 1 + features.nnz // _ENTRIES_PER_THREAD)
     cuts = np.linspace(0, n, threads + 1).astype(np.int64)
 
     def project_part(first: int, last: int) -> None:
@@ -51,27 +41,6 @@ def project(features: scipy.sparse.csr_array, bits: int, cores: int = 1) -> np.n
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(project_part, cuts[:-1], cuts[1:]))
     return out
-
-
-def _rows(matrix: scipy.sparse.csr_array) -> SparseRows:
-    return SparseRows(
-        matrix.indptr.astype(np.int64),
-        matrix.indices.astype(np.int32, copy=False),
-        matrix.data.astype(np.float32, copy=False),
-        int(np.diff(matrix.indptr).max()),
-    )
-
-
-def tf_idf(counts: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """Weight counts so that the cosine between rows reflects rare words that they share.
-
-    A column that only one row holds can add nothing but noise, and gets no weight.
-    """
-    n_rows = np.bincount(counts.indices, minlength=counts.shape[1])
-    idf = np.where(n_rows > 1, np.log((1 + counts.shape[0]) / np.maximum(n_rows, 1)), 0.0)
-    weights = np.log1p(counts.data, dtype=np.float32)
-    weights *= idf.astype(np.float32)[counts.indices]
-    return scipy.sparse.csr_array((weights, counts.indices, counts.indptr), shape=counts.shape)
 
 
 @hot
@@ -101,7 +70,7 @@ def _project_row(
 
 @kernel
 def _project_rows(
-    rows: SparseRows,
+    rows: Vectors,
     centre: np.ndarray,
     bits: int,
     first: int,
@@ -109,7 +78,10 @@ def _project_rows(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    starts, features, weights, longest = rows
+    starts, features, weights, _ = rows
+    longest = 0
+    for item in range(first, last):
+        longest = max(longest, starts[item + 1] - starts[item])
     masks = np.empty(longest, np.uint64)
     for item in range(first, last):
         start, end = starts[item], starts[item + 1]
