@@ -1,77 +1,74 @@
-"""A Numba disk cache that can only save time: if it fails, the function is compiled again."""
+"""A disk cache that can only save time: if it fails, the function is compiled again.
+
+Numba's own notices a change to the function's file only, and crashes on a damaged entry. Here an
+entry is one file, named after its :func:`stamp`, that starts with a digest of its name and content.
+"""
 
 import contextlib
 import hashlib
 import pickle
+import time
+import uuid
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
+import numba
+from numba.core import caching, serialize
 
-#: A data file ends with this mark and a SHA-256, which ``pickle`` reads past.
-_MARK, _DIGEST_BYTES = b"\nsha256:", 32
+from pymc_microcluster._numba._stamps import stamp
+
+_DIGEST_BYTES = 32
+#: Entries that nobody has loaded for 30 days are deleted when their folder gets a new one.
+_SECONDS_KEPT = 30 * 24 * 3600
 
 
 def cached(dispatcher: Any) -> Any:
     """Keep the machine code of a Numba function on disk, if there is a folder to write to."""
     # With NUMBA_DISABLE_JIT the "dispatcher" is the plain function.
     if hasattr(dispatcher, "py_func"):
-        with contextlib.suppress(RuntimeError, OSError):
-            dispatcher._cache = _ForgivingCache(dispatcher.py_func)
+        dispatcher._cache = _Cache(dispatcher.py_func)
     return dispatcher
 
 
-class _ForgivingCache(caching.FunctionCache):
+class _Cache(caching.NullCache):
     def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+        self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            return None
+        target_context.refresh()
+        with contextlib.suppress(Exception):  # Unpickling can raise anything.
+            store, path = self._entry(sig, target_context.codegen())
+            stored = path.read_bytes()
+            content = stored[_DIGEST_BYTES:]
+            if stored[:_DIGEST_BYTES] == _digest(path, content):
+                with contextlib.suppress(OSError):
+                    path.touch()
+                result = store.rebuild(target_context, pickle.loads(content))
+                # A class that cannot be imported comes back as another class.
+                return result if tuple(result.signature.args) == tuple(sig) else None
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
+        with contextlib.suppress(Exception):  # There may be no folder, or no room in it.
+            store, path = self._entry(sig, data.codegen)
+            if store.check_cachable(data):
+                content = serialize.dumps(store.reduce(data))
+                partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}.nbc")
+                try:
+                    partial.write_bytes(_digest(path, content) + content)
+                    partial.replace(path)
+                finally:
+                    partial.unlink(missing_ok=True)
+                for other in path.parent.glob("*.nb[ci]"):
+                    if other.stat().st_mtime < time.time() - _SECONDS_KEPT:
+                        other.unlink()
+
+    def _entry(self, sig: Any, codegen: Any) -> tuple[Any, Path]:
+        store = caching.CompileResultCacheImpl(self._function)
+        machine = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        name = f"{self._function.__name__.strip('<>')}-{stamp(self._function, sig, machine)[:32]}"
+        return store, Path(store.locator.get_cache_path(), f"{name}.nbc")
 
 
-class _CheckedFiles(caching.IndexDataCacheFile):
-    """Numba's index and data files, with a digest that ties the data to its signature and source.
-
-    Damaged machine code would crash the process. Numba also writes the index before the data, so a
-    full disk or a second process can leave the index pointing at other code. Numba's compiler lock
-    is held throughout, which makes it safe to keep the current entry in an attribute.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        self._entry = repr((key, self._source_stamp)).encode()
-        super().save(key, data)
-
-    def load(self, key: Any) -> Any:
-        self._entry = repr((key, self._source_stamp)).encode()
-        return super().load(key)
-
-    def _load_index(self) -> dict[Any, str]:
-        try:
-            return super()._load_index()
-        except Exception:  # The next save replaces a damaged index.
-            return {}
-
-    def _save_data(self, name: str, data: Any) -> None:
-        content = self._dump(data)
-        with self._open_for_write(self._data_path(name)) as file:
-            file.write(content + _MARK + self._digest(content))
-
-    def _load_data(self, name: str) -> Any:
-        stored = Path(self._data_path(name)).read_bytes()
-        body, digest = stored[:-_DIGEST_BYTES], stored[-_DIGEST_BYTES:]
-        # A file that Numba's own cache wrote has no mark.
-        if body.endswith(_MARK) and digest != self._digest(body.removesuffix(_MARK)):
-            return None
-        return pickle.loads(stored)
-
-    def _digest(self, content: bytes) -> bytes:
-        return hashlib.sha256(self._entry + content).digest()
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()

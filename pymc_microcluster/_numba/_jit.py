@@ -15,6 +15,7 @@ from pymc_microcluster._numba import _generators
 from pymc_microcluster._numba._cache import cached
 from pymc_microcluster._numba._linking import KernelCompiler, compile_helper
 from pymc_microcluster._numba._references import by_reference, by_value, pass_as
+from pymc_microcluster._numba._stamps import depends
 
 _generators.register()
 
@@ -45,6 +46,7 @@ def hot(function: Function, **options: Any) -> Function:
     if function.__defaults__:
         raise TypeError(f"The hot function {function.__name__} may not have default arguments.")
     _OPTIONS[function] = options
+    depends(function, options)
     declare(
         function, functools.partial(result_type, function), functools.partial(emit_call, function)
     )
@@ -62,6 +64,7 @@ def declare(function: Any, result: Callable[..., Any], emit: Callable[..., Any])
     ``result(kinds)`` gives the type of a call from the types of its arguments, or None to refuse
     them. ``emit(context, builder, kinds, values)`` writes its code.
     """
+    depends(function, result, emit)
 
     @type_callable(function)
     def make_typer(typing: Any) -> Any:

@@ -18,6 +18,7 @@ from numba.core import cgutils
 
 from pymc_microcluster._numba._jit import declare, emit_call, hot, result_type
 from pymc_microcluster._numba._references import by_value
+from pymc_microcluster._numba._stamps import depends
 
 Scorer = tuple[Any, ...]
 
@@ -38,6 +39,7 @@ def register_scorer(
     :func:`scan_clusters`. ``scan`` is for a likelihood that can beat a loop over ``score``.
     """
     _METHODS[state] = {"add": add, "remove": remove, "score": score, "scan": scan or _scan_each}
+    depends(state, _METHODS[state])
 
 
 def add_item(scorer: Scorer, item: int, cluster: int) -> None:
@@ -67,15 +69,6 @@ def scan_clusters(
     """Add ``score_item(scorer, item, clusters[j])`` to ``scores[j]`` for each ``j < count``."""
     for part, method in _parts(scorer, "scan"):
         method(part, item, clusters, count, scores)
-
-
-def source_files(scorer: Scorer) -> list[str]:
-    """Return the files that define the methods of ``scorer``."""
-    files = []
-    for part, method in _parts(scorer, "score"):
-        wrapped = [field for field in part if type(field) in _METHODS]
-        files += [method.__code__.co_filename, *source_files(tuple(wrapped))]
-    return files
 
 
 @hot

@@ -5,11 +5,7 @@ scorer itself. A call through it passes five words rather than every array of th
 also faster than a direct call that is not inlined.
 """
 
-import contextlib
-import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -18,7 +14,6 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_microcluster._numba import _jit
 from pymc_microcluster._numba._cache import cached
 from pymc_microcluster._numba._jit import ENTRY_POINT, NO_ALLOCATION, hot
 from pymc_microcluster.samplers.partition._scorer import (
@@ -28,10 +23,8 @@ from pymc_microcluster.samplers.partition._scorer import (
     remove_item,
     scan_clusters,
     score_item,
-    source_files,
 )
 
-_PACKAGE = Path(_jit.__file__).parents[1]
 _INT = types.int64
 #: Each method's result, and its arguments after the scorer.
 _SIGNATURES: dict[Callable[..., Any], tuple[Any, tuple[Any, ...]]] = {
@@ -57,11 +50,10 @@ class BoundScorer:
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer = scorer
-        self._bind = _binder(tuple(source_files(scorer)))
         addresses = np.zeros(len(ScorerPointers._fields), np.int64)
         # The first call, which has no room to write to, only asks how much it needs.
-        self._memory = np.zeros(self._bind(scorer, addresses[:0], addresses), np.int64)
-        self._bind(scorer, self._memory, addresses)
+        self._memory = np.zeros(_bind(scorer, addresses[:0], addresses), np.int64)
+        _bind(scorer, self._memory, addresses)
         self.handle = ScorerPointers(*addresses.tolist())
 
     def __reduce__(self) -> tuple[type, tuple[Scorer]]:
@@ -69,27 +61,16 @@ class BoundScorer:
         return BoundScorer, (self.scorer,)
 
 
-@functools.cache
-def _binder(files: tuple[str, ...]) -> Any:
-    """Return the function that compiles the scorers of these files and takes their addresses."""
-
-    def bind(scorer: Scorer, memory: np.ndarray, addresses: np.ndarray) -> int:
-        needed = _words(scorer)
-        if len(memory) >= needed:
-            for index, address in enumerate(_store(scorer, memory.ctypes.data)):
-                addresses[index] = address
-        return needed
-
-    # Without reference counts the stored arrays point at their data and own nothing.
-    dispatcher = numba.njit(**NO_ALLOCATION, **ENTRY_POINT)
-    if not all(Path(file).is_relative_to(_PACKAGE) for file in files):
-        return dispatcher(bind)
-    # Numba's disk cache watches this file only, so the name carries the version of the scorer's.
-    with contextlib.suppress(OSError):
-        key = repr([Path(file).read_bytes() for file in files])
-        bind.__qualname__ = f"bind_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
-        return cached(dispatcher(bind))
-    return dispatcher(bind)
+# Without reference counts the stored arrays point at their data and own nothing.
+@cached
+@numba.njit(**NO_ALLOCATION, **ENTRY_POINT)
+def _bind(scorer: Scorer, memory: np.ndarray, addresses: np.ndarray) -> int:
+    """Compile the scorer's methods and take their addresses, if ``memory`` has room for it."""
+    needed = _words(scorer)
+    if len(memory) >= needed:
+        for index, address in enumerate(_store(scorer, memory.ctypes.data)):
+            addresses[index] = address
+    return needed
 
 
 @intrinsic
