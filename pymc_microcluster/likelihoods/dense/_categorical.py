@@ -10,11 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster._runtime._checks import as_floats
-from pymc_microcluster.likelihoods._base import (
-    Observations,
-    collapsed_rv,
-    static_shape,
-)
+from pymc_microcluster.likelihoods._base import Observations, collapsed_rv, static_shape
 from pymc_microcluster.likelihoods.dense._categorical_scorer import (
     LISTED,
     SMALLEST_ALPHA,
@@ -129,6 +125,7 @@ class CollapsedCategoricalRV(ColumnsRV):
     dtype = "int64"
     _print_name = ("CollapsedCategorical", "\\operatorname{CollapsedCategorical}")
     argument_names = ("z", "alpha")
+    check_data = staticmethod(_check_codes)
     __props__ = (*ColumnsRV.__props__, "n_levels")
 
     def __init__(self, data_shape: tuple[int, ...], n_levels: tuple, **kwargs: Any) -> None:
@@ -196,7 +193,6 @@ class CollapsedCategorical(ColumnsDistribution):
     """
 
     rv_type = CollapsedCategoricalRV
-    _check_data = staticmethod(_check_codes)
 
     def __new__(cls, name: str, z: Any, alpha: Any, n_levels: Any = None, **kwargs: Any) -> Any:
         if kwargs.get("observed") is not None:

@@ -1,14 +1,17 @@
 """What the likelihoods of a dense table share: its checks, and parameters for each column."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import scipy
+from pymc.distributions.dist_math import check_parameters
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Constant, Variable
 
+from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import (
     CollapsedDistribution,
@@ -27,6 +30,12 @@ class ColumnsRV(CollapsedRV):
     describes_rows = True
     #: The signature of the inputs.
     inputs: ClassVar[str]
+    #: The parameters that must be above zero.
+    positive: ClassVar[tuple[str, ...]]
+    #: Turns what the user observed into an array, or says what is wrong with it.
+    check_data: Callable[..., np.ndarray]
+    #: Gives the logp and its gradients from the parameters, the table and the labels.
+    log_marginal: Callable[..., tuple]
 
     def __init__(self, data_shape: tuple[int, ...], **kwargs: Any) -> None:
         kwargs["signature"] = self.inputs + ("->(n)" if len(data_shape) == 1 else "->(n,d)")
@@ -38,6 +47,12 @@ class ColumnsRV(CollapsedRV):
 
     def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
         return self.draw_given(rng, None, *params)
+
+    def logp(self, value: Any, z: Any, *params: Any) -> Any:
+        logp = call_with_gradient(self.log_marginal, params, [self.table(value), z])
+        named = dict(zip(self.argument_names[1:], params, strict=True))
+        rules = {f"{name} > 0": named[name] > 0 for name in self.positive}
+        return check_parameters(logp, *rules.values(), msg=", ".join(rules))
 
     def table(self, value: Any) -> Any:
         """Return the data, as an array or a graph, with one row for each item."""
@@ -52,15 +67,11 @@ class ColumnsRV(CollapsedRV):
 
 
 class ColumnsDistribution(CollapsedDistribution):
-    """Checks ``observed`` with the subclass's ``_check_data`` before PyMC sees it."""
-
-    @staticmethod
-    def _check_data(observed: Any) -> np.ndarray:
-        raise NotImplementedError
+    """Checks ``observed`` with the Op's ``check_data`` before PyMC sees it."""
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         if observed is not None:
-            data = cls._check_data(observed)
+            data = cls.rv_type.check_data(observed)
             kwargs.setdefault("shape", data.shape)
             if tuple(np.atleast_1d(kwargs["shape"])) != data.shape:
                 raise ValueError(f"shape is {kwargs['shape']}, but observed is {data.shape}.")
@@ -128,10 +139,12 @@ def broadcast(parameter: Any, shape: tuple[int, ...]) -> Any:
     return pt.broadcast_to(pt.specify_shape(parameter, static_shape(parameter)), shape)
 
 
-def columns_rv(
-    kind: type[ColumnsRV], z: Any, params: dict[str, Any], shape: Any = None, **kwargs: Any
-) -> Any:
+def columns_rv(kind: type[ColumnsRV], z: Any, *given: Any, shape: Any = None, **kwargs: Any) -> Any:
     """Apply an Op whose parameters are each a scalar, or a vector with an entry for each column."""
+    params = {
+        name: read_parameter(name, value, positive=name in kind.positive)
+        for name, value in zip(kind.argument_names[1:], given, strict=True)
+    }
     shapes = {name: static_shape(param) for name, param in params.items()}
     z, shape = read_shape(z, shape, max(shapes.values())[:1])
     columns = shape[1:] or (1,)

@@ -140,6 +140,7 @@ class CollapsedMvNormalRV(ColumnsRV):
     dtype = "float64"
     _print_name = ("CollapsedMvNormal", "\\operatorname{CollapsedMvNormal}")
     argument_names = ("z", "mu", "kappa", "nu", "scale")
+    check_data = staticmethod(_check_rows)
 
     def draw_given(
         self, rng: np.random.Generator, observed: Any, *params: np.ndarray
@@ -213,7 +214,6 @@ class CollapsedMvNormal(ColumnsDistribution):
     """
 
     rv_type = CollapsedMvNormalRV
-    _check_data = staticmethod(_check_rows)
 
     @classmethod
     def dist(

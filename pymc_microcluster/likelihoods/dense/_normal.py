@@ -4,20 +4,17 @@ from typing import Any
 
 import numpy as np
 import scipy
-from pymc.distributions.dist_math import check_parameters
 
-from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
     columns_rv,
-    read_parameter,
     read_table,
     refuse_cells,
     sum_by_cluster,
 )
-from pymc_microcluster.likelihoods.dense._normal_scorer import NormalScorer, empty_scorer
+from pymc_microcluster.likelihoods.dense._normal_scorer import NormalScorer
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
 from pymc_microcluster.numerics.neighbours._dense import Pairs, nearest_rows
@@ -32,7 +29,9 @@ class NormalObservations(Observations):
         self.values = values
 
     def scorer(self, n_labels: int) -> NormalScorer:
-        return empty_scorer(self.values, n_labels)
+        d, stale = self.values.shape[1], np.ones(n_labels, np.bool_)
+        moments, predictive = np.zeros((n_labels, d, 5)), np.zeros((n_labels, d, 4))
+        return NormalScorer(self.values, np.ones((4, d)), moments, predictive, stale)
 
     def set_parameters(self, scorer: Any, labels: np.ndarray, *params: np.ndarray) -> None:
         scorer.params[:] = params
@@ -86,6 +85,8 @@ class CollapsedNormalRV(ColumnsRV):
     dtype = "float64"
     _print_name = ("CollapsedNormal", "\\operatorname{CollapsedNormal}")
     argument_names = ("z", "mu", "kappa", "alpha", "beta")
+    positive = ("kappa", "alpha", "beta")
+    check_data, log_marginal = staticmethod(check_values), staticmethod(_log_marginal)
 
     def draw_given(
         self, rng: np.random.Generator, observed: Any, *params: np.ndarray
@@ -106,11 +107,6 @@ class CollapsedNormalRV(ColumnsRV):
         mu, kappa, alpha, beta = params
         scale = np.sqrt(beta * (kappa + 1) / (alpha * kappa))
         return np.nansum(scipy.stats.t.logpdf(values, 2 * alpha, mu, scale), axis=1)
-
-    def logp(self, value: Any, z: Any, *params: Any) -> Any:
-        logp = call_with_gradient(_log_marginal, params, [self.table(value), z])
-        positive = [param > 0 for param in params[1:]]
-        return check_parameters(logp, *positive, msg="kappa > 0, alpha > 0, beta > 0")
 
     def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
         return NormalObservations(check_values(self.table(observed)))
@@ -140,10 +136,7 @@ class CollapsedNormal(ColumnsDistribution):
     """
 
     rv_type = CollapsedNormalRV
-    _check_data = staticmethod(check_values)
 
     @classmethod
     def dist(cls, z: Any, mu: Any, kappa: Any, alpha: Any, beta: Any, **kwargs: Any) -> Any:
-        given = {"mu": mu, "kappa": kappa, "alpha": alpha, "beta": beta}
-        params = {name: read_parameter(name, x, positive=name != "mu") for name, x in given.items()}
-        return columns_rv(CollapsedNormalRV, z, params, **kwargs)
+        return columns_rv(CollapsedNormalRV, z, mu, kappa, alpha, beta, **kwargs)

@@ -28,13 +28,6 @@ class NormalScorer(NamedTuple):
     stale: np.ndarray
 
 
-def empty_scorer(values: np.ndarray, n_labels: int) -> NormalScorer:
-    """Return a scorer without members, whose parameters are still to be set."""
-    d = values.shape[1]
-    moments, predictive = np.zeros((n_labels, d, 5)), np.zeros((n_labels, d, 4))
-    return NormalScorer(values, np.ones((4, d)), moments, predictive, np.ones(n_labels, np.bool_))
-
-
 @hot
 def _change(scorer: NormalScorer, item: int, cluster: int, sign: float) -> None:
     scorer.stale[cluster] = True

@@ -5,16 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from pymc.distributions.dist_math import check_parameters
 
 from pymc_microcluster._numba._jit import hot
-from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster.likelihoods._base import Observations
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
     columns_rv,
-    read_parameter,
     read_table,
     refuse_cells,
     sum_by_cluster,
@@ -124,6 +121,8 @@ class CollapsedPoissonRV(ColumnsRV):
     dtype = "int64"
     _print_name = ("CollapsedPoisson", "\\operatorname{CollapsedPoisson}")
     argument_names = ("z", "alpha", "beta")
+    positive = ("alpha", "beta")
+    check_data, log_marginal = staticmethod(_check_counts), staticmethod(_log_marginal)
 
     def draw_given(
         self, rng: np.random.Generator, observed: Any, *params: np.ndarray
@@ -141,11 +140,6 @@ class CollapsedPoissonRV(ColumnsRV):
         alpha, beta = params
         logp = log_rising_array(alpha, values) - scipy.special.gammaln(values + 1.0)
         return (logp - alpha * np.log1p(1 / beta) - values * np.log1p(beta)).sum(axis=1)
-
-    def logp(self, value: Any, z: Any, *params: Any) -> Any:
-        alpha, beta = params
-        logp = call_with_gradient(_log_marginal, params, [self.table(value), z])
-        return check_parameters(logp, alpha > 0, beta > 0, msg="alpha > 0, beta > 0")
 
     def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
         return PoissonObservations(_check_counts(self.table(observed)))
@@ -167,9 +161,7 @@ class CollapsedPoisson(ColumnsDistribution):
     """
 
     rv_type = CollapsedPoissonRV
-    _check_data = staticmethod(_check_counts)
 
     @classmethod
     def dist(cls, z: Any, alpha: Any, beta: Any, **kwargs: Any) -> Any:
-        params = {"alpha": read_parameter("alpha", alpha), "beta": read_parameter("beta", beta)}
-        return columns_rv(CollapsedPoissonRV, z, params, **kwargs)
+        return columns_rv(CollapsedPoissonRV, z, alpha, beta, **kwargs)

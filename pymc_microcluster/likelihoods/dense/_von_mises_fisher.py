@@ -10,14 +10,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import scipy
-from pymc.distributions.dist_math import check_parameters
 
-from pymc_microcluster._pymc._ops import call_with_gradient
-from pymc_microcluster.likelihoods._base import (
-    Observations,
-    collapsed_rv,
-    static_shape,
-)
+from pymc_microcluster.likelihoods._base import Observations, collapsed_rv, static_shape
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -127,6 +121,8 @@ class CollapsedVonMisesFisherRV(ColumnsRV):
     dtype = "float64"
     _print_name = ("CollapsedVonMisesFisher", "\\operatorname{CollapsedVonMisesFisher}")
     argument_names = ("z", "kappa", "eta")
+    positive = ("kappa",)
+    check_data, log_marginal = staticmethod(_check_vectors), staticmethod(_log_marginal)
 
     def draw_given(
         self, rng: np.random.Generator, observed: Any, *params: np.ndarray
@@ -149,10 +145,6 @@ class CollapsedVonMisesFisherRV(ColumnsRV):
         return known * (
             logs - log_sphere_means(d, np.array([eta @ eta, kappa**2])).sum() - _log_area(d)
         )
-
-    def logp(self, value: Any, z: Any, *params: Any) -> Any:
-        logp = call_with_gradient(_log_marginal, params, [self.table(value), z])
-        return check_parameters(logp, params[0] > 0, msg="kappa > 0")
 
     def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
         return DirectionObservations(_check_vectors(self.table(observed)))
@@ -191,7 +183,6 @@ class CollapsedVonMisesFisher(ColumnsDistribution):
     """
 
     rv_type = CollapsedVonMisesFisherRV
-    _check_data = staticmethod(_check_vectors)
 
     @classmethod
     def dist(cls, z: Any, kappa: Any, eta: Any = None, *, shape: Any = None, **kwargs: Any) -> Any:
