@@ -16,7 +16,7 @@ __all__ = ["simulate_groups"]
 
 LEVELS = ("a", "b", "c", "d")
 #: The chance that an item has its group's favourite level rather than a random one.
-LOYALTY = 0.7
+FAVOURED = 0.7
 
 
 def simulate_groups(
@@ -69,6 +69,6 @@ def simulate_groups(
     data = pd.DataFrame(numbers, columns=[f"x{column}" for column in range(n_numeric)])
     for column in range(n_categorical):
         favourite = rng.permutation(max(k, len(LEVELS)))[labels] % len(LEVELS)
-        codes = np.where(rng.random(n) < LOYALTY, favourite, rng.integers(len(LEVELS), size=n))
+        codes = np.where(rng.random(n) < FAVOURED, favourite, rng.integers(len(LEVELS), size=n))
         data[f"c{column}"] = pd.Categorical.from_codes(codes, LEVELS)
     return Simulation(data.mask(rng.random(data.shape) < missing), labels)

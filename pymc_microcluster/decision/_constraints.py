@@ -10,7 +10,6 @@ import pandas as pd
 from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.decision._draws import Draws
 from pymc_microcluster.decision._losses import Loss, group_names
-from pymc_microcluster.samplers.assignment._assignment import best_assignment
 from pymc_microcluster.samplers.assignment._bounds import check_bounds
 from pymc_microcluster.samplers.rules._contradictions import check_plain_faults
 from pymc_microcluster.samplers.rules._links import (
@@ -66,10 +65,6 @@ class Constraints(NamedTuple):
         least = 1 if self.names is None else 0
         sized = self.lower.max() > least or self.upper.min() < n_items
         return bool(sized or self.allowed is not None or self.loads)
-
-    def assign(self, scores: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Return the allowed assignment with the highest score; ``scores`` is overwritten."""
-        return best_assignment(self.forbid(scores), lower, upper).astype(np.int64)
 
     def forbid(self, scores: np.ndarray) -> np.ndarray:
         """Write minus infinity to the forbidden placements of ``scores``, and return it."""

@@ -83,10 +83,10 @@ def _best_move(state: SearchState, item: int, vacated: int) -> tuple[int, int, f
             entry.settled = 0
         if regret < least_regret:
             wanted, least_regret = group, regret
-        if max(own, group) < len(state.wishes):
-            wish = state.wishes[own, group]
-            if regret < wish.regret or wish.item == item or state.items[wish.item].label != own:
-                wish.item, wish.regret = item, regret
+        if max(own, group) < len(state.swaps):
+            swap = state.swaps[own, group]
+            if regret < swap.regret or swap.item == item or state.items[swap.item].label != own:
+                swap.item, swap.regret = item, regret
     if own >= 0:
         seat(state, item, own, 1)
     status.work += 4 * count
@@ -105,11 +105,11 @@ def _displace(
         while member >= 0:
             partners[count] = member
             member, count = items[member].next, count + 1
-    elif max(own, group) < len(state.wishes):
-        wish = state.wishes[group, own]
+    elif max(own, group) < len(state.swaps):
+        swap = state.swaps[group, own]
         # The two regrets add up to a lower bound on the cost of the swap.
-        if items[wish.item].label == group and regret + wish.regret < -EPSILON:
-            partners[0], count = wish.item, 1
+        if items[swap.item].label == group and regret + swap.regret < -EPSILON:
+            partners[0], count = swap.item, 1
     if count == 0:
         return
     least_violations, least_cost = status.violations, total_cost(status, n_groups)
@@ -153,9 +153,10 @@ def descend(state: SearchState, tolerance: float, sweeps: int, partners: np.ndar
 
 @kernel
 def tabulate_fit(state: SearchState, columns: np.ndarray, fit: np.ndarray) -> None:
-    """Write each item's gain in each group, given the other items, to that group's column."""
+    """Write each item's gain in each group, given the other items, to its column if it has one."""
     for item in range(len(state.items)):
         for index in range(tally(state, item)):
             group = state.candidates[index]
-            fit[item, columns[group]] = state.status[0].shared_factor * state.groups[group].gain
+            if columns[group] >= 0:
+                fit[item, columns[group]] = state.status[0].shared_factor * state.groups[group].gain
             state.groups[group].gain = 0.0

@@ -12,7 +12,10 @@ from pymc_microcluster.decision._draws import Draws, positions_in
 from pymc_microcluster.decision._local_search import Effort, improve
 from pymc_microcluster.decision._losses import Loss
 from pymc_microcluster.decision._starts import best_legal, meet_rules, start_from
-from pymc_microcluster.decision._state import SearchState, empty_state, size_term
+from pymc_microcluster.decision._state import empty_state, size_term
+from pymc_microcluster.samplers.assignment._assignment import best_assignment
+from pymc_microcluster.samplers.rules._links import links_among
+from pymc_microcluster.samplers.rules._loads import Loads
 from pymc_microcluster.samplers.rules._rule_set import RuleSet, size_table
 from pymc_microcluster.samplers.rules._solve import best_labels
 
@@ -22,6 +25,8 @@ MAX_TABLE = 50_000_000
 #: small overlaps.
 LARGE = 10_000_000
 MAX_SWEEPS = 50
+#: Units are placed at once among this many groups, even if some of them are small.
+_FEW_GROUPS = 16
 
 
 class SearchProblem(NamedTuple):
@@ -103,6 +108,7 @@ class _Searcher:
         self.problem, self.rng = problem, rng
         self.state = empty_state(problem.blocks, problem.item_cost, problem.loss, problem.rules)
         self.is_large = problem.sweep_work > LARGE
+        # A large problem stops once a sweep gains less than 0.01% to 0.1% of the loss.
         self.tolerance = min(1e-11 * problem.sweep_work, 1e-3) if self.is_large else 0.0
 
     def run(
@@ -117,6 +123,18 @@ class _Searcher:
         cost = status.cost + size_term(status, status.residuals, status.squares, len(state.order))
         loss = cost / self.problem.loss.scale(len(groups))
         return RestartResult(int(status.violations), loss, groups)
+
+    def fit(self, used: np.ndarray) -> np.ndarray:
+        """Return each item's gain in the groups ``used``, where the last run left the rest."""
+        item_cost, allowed = self.problem.item_cost, self.problem.rules.allowed
+        if item_cost.size:
+            fit = -item_cost.take(used, axis=1)
+        else:
+            fit = np.zeros((len(self.state.items), len(used)))
+            tabulate_fit(self.state, positions_in(used, np.arange(len(self.state.groups))), fit)
+        if allowed is not None:
+            fit[~allowed[:, used]] = -np.inf
+        return fit
 
 
 def _restart(problem: SearchProblem, number: int, seed: int) -> RestartResult:
@@ -143,7 +161,7 @@ def _restart(problem: SearchProblem, number: int, seed: int) -> RestartResult:
         # Single moves come first unless exact sizes block them all.
         best = run(start, 0 if start.min() >= 0 and (rules.lower == rules.upper).all() else 2)
         for _ in range(10):
-            outcome = run(_reassign(state, problem, best.groups), 0 if loss.weight == 0 else 1)
+            outcome = run(_reassign(searcher, best.groups), 0 if loss.weight == 0 else 1)
             settled = outcome.loss > best.loss * (1 - max(searcher.tolerance, 1e-6))
             best = min(best, outcome, key=lambda outcome: outcome[:2])
             if settled:
@@ -161,16 +179,12 @@ def _suits_flow(problem: SearchProblem, n_clusters: int) -> bool:
     return linear and rules.links is None and rules.loads is None and n_items * width <= MAX_TABLE
 
 
-def _reassign(state: SearchState, problem: SearchProblem, groups: np.ndarray) -> np.ndarray:
+def _reassign(searcher: _Searcher, groups: np.ndarray) -> np.ndarray:
     """Place all items at once by a min-cost flow, keeping the sizes: any number of cycles."""
-    rules = problem.rules
+    rules = searcher.problem.rules
     sizes = np.bincount(groups, minlength=len(rules.lower))
-    if problem.item_cost.size:
-        return rules.assign(-problem.item_cost, sizes, sizes)
     used = np.flatnonzero(sizes) if rules.names is None else np.arange(len(sizes))
-    fit = np.zeros((len(groups), len(used)))
-    tabulate_fit(state, np.searchsorted(used, np.arange(len(sizes))), fit)
-    return used[rules.assign(fit, sizes[used], sizes[used])]
+    return used[best_assignment(searcher.fit(used), sizes[used], sizes[used])]
 
 
 def _move_units(
@@ -179,28 +193,30 @@ def _move_units(
     """Place all units at once under a linear version of the loss, for as long as that helps.
 
     The local search moves one item at a time, so in a large group it cannot move a unit or trade a
-    heavy item for several light ones.
+    heavy item for several light ones. Only the largest groups take part: the loss is far from
+    linear in a small one, and the solvers' work grows with the square of their number.
     """
     rules, searcher = problem.rules, _Searcher(problem, rng)
     assert rules.rule_set is not None
     for _ in range(3):
         sizes = np.bincount(best.groups, minlength=len(rules.lower))
-        used = np.flatnonzero(sizes) if rules.names is None else np.arange(len(sizes))
-        if sizes.max() <= SMALL_GROUP or len(best.groups) * len(used) > MAX_TABLE // 10:
+        n_large = np.count_nonzero(sizes > SMALL_GROUP)
+        used = np.sort(np.argsort(-sizes, kind="stable")[: max(n_large, _FEW_GROUPS)])
+        used = used[sizes[used] > 0] if rules.names is None else used
+        if not n_large or len(best.groups) * len(used) > MAX_TABLE // 10:
             break
         searcher.run(best.groups, 0)
-        column = np.searchsorted(used, np.arange(len(sizes)))
-        fit = (
-            -problem.item_cost
-            if problem.item_cost.size
-            else np.zeros((len(best.groups), len(used)))
-        )
-        tabulate_fit(searcher.state, column, fit)
-        others = sizes[used] - (best.groups[:, None] == used)
+        rows = np.flatnonzero(np.isin(best.groups, used))
+        start = np.searchsorted(used, best.groups[rows])
+        fit = searcher.fit(used)[rows]
+        others = sizes[used] - (start[:, None] == np.arange(len(used)))
         fit -= searcher.state.status["own_factor"] * searcher.state.by_size["step"][others]
-        bounds = size_table(rules.lower[used], rules.upper[used])
-        rule_set = RuleSet(rules.rule_set.links, len(used), bounds, rules.loads)
-        groups = used[best_labels(rng, rule_set, rules.forbid(fit), column[best.groups])]
+        bounds, loads = size_table(rules.lower[used], rules.upper[used]), rules.loads
+        if loads is not None:
+            loads = Loads(loads.weights[rows], loads.lower[used], loads.upper[used], loads.step)
+        rule_set = RuleSet(links_among(rules.rule_set.links, rows), len(used), bounds, loads)
+        groups = best.groups.copy()
+        groups[rows] = used[best_labels(rng, rule_set, fit, start)]
         if (groups == best.groups).all() or (outcome := searcher.run(groups, 2))[:2] >= best[:2]:
             break
         best = outcome

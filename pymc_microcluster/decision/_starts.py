@@ -5,6 +5,7 @@ import numpy as np
 from pymc_microcluster.decision._constraints import Constraints
 from pymc_microcluster.decision._draws import positions_in
 from pymc_microcluster.numerics._labels import match_labels
+from pymc_microcluster.samplers.assignment._assignment import best_assignment
 from pymc_microcluster.samplers.rules._links import NO_LISTS, Links, repeats
 from pymc_microcluster.samplers.rules._solve import legal_labels
 
@@ -52,13 +53,12 @@ def meet_rules(groups: np.ndarray, rules: Constraints, rng: np.random.Generator)
 
 def best_legal(scores: np.ndarray, rules: Constraints) -> np.ndarray:
     """Return the best assignment to the first choice of groups that can hold all items."""
-    if rules.max_clusters >= len(rules.upper):
-        return rules.assign(scores, rules.lower, rules.upper)
     for upper in rules.capped_uppers(len(scores), scores.sum(axis=0)):
         try:
-            return rules.assign(scores, rules.lower, upper)
+            return best_assignment(rules.forbid(scores), rules.lower, upper)
         except ValueError:
-            continue
+            if rules.max_clusters >= len(rules.upper):
+                raise
     raise ValueError(
         f"Found no {rules.max_clusters} groups that hold all {len(scores)} items within allowed "
         "and the size bounds. Raise max_clusters, or allow more placements."
@@ -116,7 +116,7 @@ def _resize(
 
 
 def _unseat_broken(groups: np.ndarray, links: Links) -> np.ndarray:
-    """Unseat the units that are split, or that share a group with a rival."""
+    """Unseat the units that are split, or that share a group against ``apart``."""
     split = links._replace(apart=NO_LISTS).broken_by(groups)
     broken = np.append(split, links.apart.items[repeats(links.apart, groups)])
     return np.where(np.isin(links.unit, links.unit[broken]), -1, groups)

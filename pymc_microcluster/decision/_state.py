@@ -22,7 +22,7 @@ GRID = 4096.0
 #: A gain that changes no sum, but marks a group as listed among the candidates.
 LISTED = 1e-300
 #: Swap partners are remembered between this many groups.
-MAX_WISHES = 256
+MAX_SWAP_GROUPS = 256
 
 
 def _record(integers: str, floats: str = "") -> np.dtype:
@@ -34,7 +34,7 @@ _ITEM = _record("label next previous is_linked noted old_label runner_up settled
 _GROUP = _record("size head position lower upper load min_load max_load", "gain log_target")
 _BLOCK = _record("start used visited", "probability")
 _SIZE = _record("at_most", "f step log")
-_WISH = _record("item", "regret")
+_SWAP = _record("item", "regret")
 _SLOT = np.dtype([("group", "u4"), ("count", "u4")], align=True)
 _STATUS = _record(
     "violations n_open n_noted work visit named constrained n_apart invariant max_clusters depth",
@@ -69,7 +69,7 @@ class SearchState(NamedTuple):
         Item ``i`` is in the lists ``lists[list_starts[i]:list_starts[i + 1]]``. The first
         ``n_apart`` are ``apart`` lists, and the others are units. ``tally`` counts their seated
         items in each group, and a unit's in all groups under the number that follows the last.
-    wishes
+    swaps
         For two groups, the member of the first that would lose least in the second.
     journal
         The ``n_noted`` items of the current trial, which can be sent back to their ``old_label``.
@@ -94,7 +94,7 @@ class SearchState(NamedTuple):
     list_starts: np.ndarray
     lists: np.ndarray
     tally: np.ndarray
-    wishes: np.ndarray
+    swaps: np.ndarray
     journal: np.ndarray
     candidates: np.ndarray
     status: np.ndarray
@@ -147,8 +147,8 @@ def empty_state(
         status["weight"], status["invariant"] = loss.weight * loss.scale(n_items), invariant
     capped = rules.max_clusters < n_items or rules.links is not None
     status["constrained"] = constrained = capped or loss.weight > 0 or rules.is_bounded(n_items)
-    wishes = np.zeros((min(n_groups, MAX_WISHES) * constrained,) * 2, dtype=_WISH)
-    wishes["regret"] = np.inf
+    swaps = np.zeros((min(n_groups, MAX_SWAP_GROUPS) * constrained,) * 2, dtype=_SWAP)
+    swaps["regret"] = np.inf
     return SearchState(
         start=blocks.start,
         of_item=blocks.of_item,
@@ -164,7 +164,7 @@ def empty_state(
         list_starts=list_starts,
         lists=lists_of_item,
         tally=empty_tally(len(lists.ids) + len(units.ids)),
-        wishes=wishes,
+        swaps=swaps,
         journal=np.empty(n_items, dtype=np.int64),
         candidates=np.empty(n_groups + 1, dtype=np.int64),
         status=status,
@@ -283,6 +283,29 @@ def note(items: np.ndarray, journal: np.ndarray, status: np.record, item: int) -
 
 
 @hot
+def _find_slot(slots: np.ndarray, first: int, end: int, group: int, size: int) -> int:
+    """Return the slot of a group of this size, or ``end`` if the block has none.
+
+    Under Binder's loss a large block can overlap hundreds of singletons, of which the newest stand
+    last.
+    """
+    for step in range(end - first if size else 0):
+        slot = first + step if size > 1 else end - 1 - step
+        if slots[slot].group == group:
+            return slot
+    return end
+
+
+@hot
+def _first_at_most(slots: np.ndarray, low: int, high: int, count: int) -> int:
+    """Return the first slot from ``low`` on with at most this count, or else ``high``."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if slots[middle].count > count else (low, middle)
+    return low
+
+
+@hot
 def move(state: SearchState, item: int, target: int) -> None:
     """Move ``item`` to the group ``target``, or to none for -1."""
     source = state.items[item].label
@@ -290,32 +313,27 @@ def move(state: SearchState, item: int, target: int) -> None:
         return
     status, slots, by_size = state.status[0], state.slots, state.by_size
     note(state.items, state.journal, status, item)
+    source_size, target_size = state.groups[source].size, state.groups[target].size
     gain, length = 0.0, 0
     for at in range(state.start[item], state.start[item + 1]):
         block = state.blocks[state.of_item[at]]
         first, end = block.start, block.start + block.used
         # A count that changes by one stays in order by trading places with the end of its ties.
         if source >= 0:
-            slot = first
-            while slots[slot].group != source:
-                slot += 1
-            count, edge = slots[slot].count, slot
-            while edge + 1 < end and slots[edge + 1].count == count:
-                edge += 1
+            slot = _find_slot(slots, first, end, source, source_size)
+            count = slots[slot].count
+            edge = _first_at_most(slots, slot + 1, end, count - 1) - 1
             slots[slot].group = slots[edge].group
             slots[edge].group, slots[edge].count = source, count - 1
             end -= count == 1
             gain -= block.probability * by_size[count - 1].step
         if target >= 0:
-            slot = first
-            while slot < end and slots[slot].group != target:
-                slot += 1
+            slot = _find_slot(slots, first, end, target, target_size)
             if slot == end:
                 slots[slot].count = 0
                 end += 1
-            count, edge = slots[slot].count, slot
-            while edge > first and slots[edge - 1].count == count:
-                edge -= 1
+            count = slots[slot].count
+            edge = _first_at_most(slots, first, slot, count)
             slots[slot].group = slots[edge].group
             slots[edge].group, slots[edge].count = target, count + 1
             gain += block.probability * by_size[count].step

@@ -17,7 +17,7 @@ from pymc_microcluster.steps.graph._point_function import Point
 _FIRST_WINDOW = 10
 #: A cluster's anchor is the first item that spent more than this share of a window in it. The
 #: share is no simple fraction, which an item torn between clusters could sit on.
-_LOYALTY = 0.71
+_ANCHOR_SHARE = 0.71
 #: More items × labels than this are not counted. Nobody reads so many clusters by name.
 MAX_COUNTS = 2_000_000
 #: How many choices of axes are tried for one term, and how many renamings may fail in one chain.
@@ -65,8 +65,8 @@ class ClusterNamer:
     def _order(self) -> np.ndarray:
         """Return the present name of the cluster that should have each name."""
         counts, k = self._counts, self._prior.n_labels
-        loyal = counts > _LOYALTY * counts[0].sum()
-        anchors = np.where(loyal.any(axis=0), loyal.argmax(axis=0), len(counts))
+        usual = counts > _ANCHOR_SHARE * counts[0].sum()
+        anchors = np.where(usual.any(axis=0), usual.argmax(axis=0), len(counts))
         # Only clusters with the same bounds can trade names.
         bounds = [getattr(self._prior, side, np.zeros(k)) for side in ("lower", "upper")]
         order = np.empty(k, np.int64)

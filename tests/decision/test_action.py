@@ -10,7 +10,8 @@ import xarray as xr
 from pymc_microcluster.decision import _action, _draws, _search
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._blocks import find_blocks
-from pymc_microcluster.decision._losses import expected_loss
+from pymc_microcluster.decision._losses import expected_loss, variation_of_information
+from pymc_microcluster.samplers.rules._solve import best_labels
 from tests.decision import oracle
 
 
@@ -226,3 +227,21 @@ DRAWS = np.array([[0, 0, 1, 1, 2], [0, 1, 1, 2, 2]])
 def test_bad_input(samples, options, message):
     with pytest.raises(ValueError, match=message):
         bayes_action(samples, **options)
+
+
+def test_links_among_thousands_of_clusters_leave_the_small_ones_to_the_local_search(monkeypatch):
+    widths = []
+
+    def recorded(rng, rules, table, start):
+        widths.append(rules.k)
+        assert rules.k <= 16
+        return best_labels(rng, rules, table, start)
+
+    monkeypatch.setattr(_search, "best_labels", recorded)
+    truth = np.repeat(np.arange(1903), [40, 30, 20] + [1] * 1900)
+    last = truth.copy()
+    last[[0, 1]] = 1
+    links = {"together": [[0, 1], [100, 101]], "apart": [[2, 40, 200]]}
+    action = bayes_action([truth] * 5 + [last], loss="binder", restarts=1, **links)
+    truth[101] = truth[100]
+    assert widths and variation_of_information(action.labels, truth) == 0

@@ -266,5 +266,5 @@ def test_rates_learned_in_tuning(monkeypatch):
 
     check("NBNB", [normal], make_step, tune=200)
     assert steps[0]._visits.pairs.rates.max() < 0.6
-    assert steps[0]._visits.pairs.homes.min() >= 0 <= steps[0]._visits.items.homes.min()
+    assert steps[0]._visits.pairs.references.min() >= 0 <= steps[0]._visits.items.references.min()
     assert steps[0]._visits.pairs.tuned_sweeps == 200

@@ -120,8 +120,8 @@ def _pack(snapshot: Snapshot) -> dict[str, Any]:
                 "labels": labels,
                 "pair_activity": visits.pairs.activity,
                 "item_activity": visits.items.activity,
-                "pair_homes": visits.pairs.homes,
-                "item_homes": visits.items.homes,
+                "pair_homes": visits.pairs.references,
+                "item_homes": visits.items.references,
                 "changes": np.concatenate([np.empty((2, 0), np.int32), *changes], axis=1),
                 "ends": np.cumsum([part.shape[1] for part in changes], dtype=np.int64),
             }

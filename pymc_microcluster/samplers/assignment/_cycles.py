@@ -92,7 +92,7 @@ def bridge_gaps(sizes: Sizes) -> tuple[np.ndarray, int]:
         gaps = low + np.flatnonzero(row[low:high] == -np.inf)
         width = np.diff(known).max(initial=1) - 1
         level = np.interp(gaps, known, row[known] - log_factorial[known]) + log_factorial[gaps]
-        # The toll keeps about two clusters in a gap at a time, however many there are.
+        # This penalty keeps about two clusters in a gap at a time, however many there are.
         row[gaps] = level - math.log(max(len(weights) * width / 2, 1))
         widest = max(widest, int(width))
     return weights, widest
@@ -198,10 +198,10 @@ def _leaver(rng: np.random.Generator, walk: CycleWalk, cluster: int) -> int:
 
 @hot
 def _destination(rng: np.random.Generator, walk: CycleWalk, item: int) -> int:
-    row, home = walk.chances[item], walk.labels[item]
+    row, origin = walk.chances[item], walk.labels[item]
     rest, chosen = rng.random() * walk.leave[item], -1
     for cluster in range(row.size):
-        if cluster != home and row[cluster] > 0.0:
+        if cluster != origin and row[cluster] > 0.0:
             chosen = cluster
             rest -= row[cluster]
             if rest < 0.0:

@@ -51,9 +51,9 @@ def optimal_labels(
     """Solve the flow of a checked table. Errors use the names, or else positions."""
     n, k = table.shape
     item, cluster = nouns
-    if table.min() == -np.inf and (homeless := (table == -np.inf).all(axis=1)).any():
+    if table.min() == -np.inf and (barred := (table == -np.inf).all(axis=1)).any():
         raise ValueError(
-            f"Every {cluster} is forbidden for {name_some(item, _names(item_names, n)[homeless])}. "
+            f"Every {cluster} is forbidden for {name_some(item, _names(item_names, n)[barred])}. "
             f"Allow each {item} at least one."
         )
     labels, _, stuck = solve_flow(table, envelope)

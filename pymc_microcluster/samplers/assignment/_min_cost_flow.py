@@ -71,13 +71,13 @@ class _Balance(NamedTuple):
 class _Paths(NamedTuple):
     """Dijkstra's search: each node's ``parent``, and the ``distance`` of those ``reached``.
 
-    The others have a ``tentative`` distance, and ``toll`` is minus their price. For a reached node
-    both are infinite, which spares the inner loop a branch.
+    The others have a ``tentative`` distance, and ``offset`` is minus their price. For a reached
+    node both are infinite, which spares the inner loop a branch.
     """
 
     distance: np.ndarray
     tentative: np.ndarray
-    toll: np.ndarray
+    offset: np.ndarray
     parent: np.ndarray
     reached: np.ndarray
 
@@ -168,8 +168,10 @@ def _route(
     n, k = table.shape
     links = np.empty((n, k, 3), np.int32)
     heaps = _Heaps(table, links, np.full((k, k), -1, np.int32), np.full((k, k), np.inf))
-    distance, tentative, toll = np.empty((3, k + 1))
-    paths = _Paths(distance, tentative, toll, np.empty(k + 1, np.int64), np.empty(k + 1, np.bool_))
+    distance, tentative, offset = np.empty((3, k + 1))
+    paths = _Paths(
+        distance, tentative, offset, np.empty(k + 1, np.int64), np.empty(k + 1, np.bool_)
+    )
     return None if _augment(heaps, envelope, balance, paths, labels) else paths.reached
 
 
@@ -251,32 +253,32 @@ def _search(
 ) -> int:
     """Run Dijkstra's search to the nearest node that lacks an item; -1 if there is none."""
     prices, targets, surplus = balance
-    distance, tentative, toll, parent, reached = paths
+    distance, tentative, offset, parent, reached = paths
     k = targets.size
     for node in range(k + 1):
-        tentative[node], toll[node], reached[node] = np.inf, -prices[node], False
+        tentative[node], offset[node], reached[node] = np.inf, -prices[node], False
     node, nearest = source, 0.0
     while node >= 0:
         distance[node] = nearest
         if surplus[node] < 0:
             break
-        tentative[node], toll[node], reached[node] = np.inf, np.inf, True
+        tentative[node], offset[node], reached[node] = np.inf, np.inf, True
         price = prices[node]
         if node == k:
             for other in range(k):
                 if targets[other] > envelope.lower[other]:
                     step = slope(envelope, other, targets[other] - 1)
-                    _relax(paths, node, other, nearest + step + (price + toll[other]))
+                    _relax(paths, node, other, nearest + step + (price + offset[other]))
         else:
             steps = cost[node]
             for other in range(k):
-                through = nearest + steps[other] + (price + toll[other])
+                through = nearest + steps[other] + (price + offset[other])
                 known, before = tentative[other], parent[other]
                 tentative[other] = through if through < known else known
                 parent[other] = node if through < known else before
             if targets[node] < envelope.upper[node]:
                 step = -slope(envelope, node, targets[node])
-                _relax(paths, node, k, nearest + step + (price + toll[k]))
+                _relax(paths, node, k, nearest + step + (price + offset[k]))
         node, nearest = -1, _LARGEST
         for other in range(k + 1):
             if tentative[other] <= nearest:
@@ -292,56 +294,56 @@ def _relax(paths: _Paths, node: int, other: int, through: float) -> None:
 
 
 @hot
-def _enter(heaps: _Heaps, item: int, home: int) -> None:
+def _enter(heaps: _Heaps, item: int, origin: int) -> None:
     table, links, root, cost = heaps
-    for away in range(table.shape[1]):
-        if away != home and table[item, away] > -np.inf:
-            links[item, away, CHILD] = -1
-            top = _meld(table, links, home, away, wide(root[home, away]), item)
+    for to in range(table.shape[1]):
+        if to != origin and table[item, to] > -np.inf:
+            links[item, to, CHILD] = -1
+            top = _meld(table, links, origin, to, wide(root[origin, to]), item)
             if top == item:
-                root[home, away] = item
-                cost[home, away] = table[item, home] - table[item, away]
+                root[origin, to] = item
+                cost[origin, to] = table[item, origin] - table[item, to]
 
 
 @hot
-def _leave(heaps: _Heaps, item: int, home: int) -> None:
+def _leave(heaps: _Heaps, item: int, origin: int) -> None:
     table, links, root, cost = heaps
-    for away in range(table.shape[1]):
-        if away == home or table[item, away] == -np.inf:
+    for to in range(table.shape[1]):
+        if to == origin or table[item, to] == -np.inf:
             continue
-        top = wide(root[home, away])
+        top = wide(root[origin, to])
         if top == item:
             top = -1
         else:
-            before, after = links[item, away, PREVIOUS], links[item, away, NEXT]
-            links[before, away, CHILD if links[before, away, CHILD] == item else NEXT] = after
+            before, after = links[item, to, PREVIOUS], links[item, to, NEXT]
+            links[before, to, CHILD if links[before, to, CHILD] == item else NEXT] = after
             if after >= 0:
-                links[after, away, PREVIOUS] = before
+                links[after, to, PREVIOUS] = before
         # Children meld in twos and then from the right, which keeps the amortised cost low.
-        child, stack = wide(links[item, away, CHILD]), -1
+        child, stack = wide(links[item, to, CHILD]), -1
         while child >= 0:
-            second = wide(links[child, away, NEXT])
-            rest = wide(links[second, away, NEXT]) if second >= 0 else -1
-            pair = _meld(table, links, home, away, second, child)
-            links[pair, away, NEXT] = stack
+            second = wide(links[child, to, NEXT])
+            rest = wide(links[second, to, NEXT]) if second >= 0 else -1
+            pair = _meld(table, links, origin, to, second, child)
+            links[pair, to, NEXT] = stack
             child, stack = rest, pair
         while stack >= 0:
-            rest = wide(links[stack, away, NEXT])
-            top, stack = _meld(table, links, home, away, top, stack), rest
-        root[home, away] = top
-        cost[home, away] = table[top, home] - table[top, away] if top >= 0 else np.inf
+            rest = wide(links[stack, to, NEXT])
+            top, stack = _meld(table, links, origin, to, top, stack), rest
+        root[origin, to] = top
+        cost[origin, to] = table[top, origin] - table[top, to] if top >= 0 else np.inf
 
 
 @hot
-def _meld(table: np.ndarray, links: np.ndarray, home: int, away: int, top: int, other: int) -> int:
+def _meld(table: np.ndarray, links: np.ndarray, origin: int, to: int, top: int, other: int) -> int:
     """Join two heaps, of which ``top`` may be empty (-1), and return the root."""
     if top < 0:
         return other
-    if table[other, home] - table[other, away] < table[top, home] - table[top, away]:
+    if table[other, origin] - table[other, to] < table[top, origin] - table[top, to]:
         top, other = other, top
-    first = links[top, away, CHILD]
-    links[other, away, NEXT], links[other, away, PREVIOUS] = first, top
+    first = links[top, to, CHILD]
+    links[other, to, NEXT], links[other, to, PREVIOUS] = first, top
     if first >= 0:
-        links[first, away, PREVIOUS] = other
-    links[top, away, CHILD] = other
+        links[first, to, PREVIOUS] = other
+    links[top, to, CHILD] = other
     return top

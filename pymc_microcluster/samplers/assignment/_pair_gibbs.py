@@ -121,12 +121,12 @@ def _rate_pairs(sample: np.ndarray, scale: float, most: float, chances: np.ndarr
     n, k = sample.shape
     for item in range(n):
         # A fixed sequence stands in for random numbers, so that the result may be kept.
-        home, rest = 0, golden_sequence(item) - sample[item, 0]
-        while rest >= 0.0 and home < k - 1:
-            home += 1
-            rest -= sample[item, home]
-        for away in range(k):
-            chances[home, away] += sample[item, away]
+        origin, rest = 0, golden_sequence(item) - sample[item, 0]
+        while rest >= 0.0 and origin < k - 1:
+            origin += 1
+            rest -= sample[item, origin]
+        for other in range(k):
+            chances[origin, other] += sample[item, other]
     for a in range(k):
         chances[a, a] = 0.0
         for b in range(a + 1, k):

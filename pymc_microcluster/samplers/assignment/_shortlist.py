@@ -98,12 +98,14 @@ def draw_pairs(rng: np.random.Generator, shortlist: ItemShortlists, pairs: np.nd
         item = random_index(rng, starts.size - 1)
         first, length = starts[item], starts[item + 1] - starts[item]
         chances = shortlist.chances[first:]
-        home = choose(rng, chances, length, 1.0)
-        rest, away = rng.random() * (1.0 - chances[home]), -1
+        origin = choose(rng, chances, length, 1.0)
+        rest, other = rng.random() * (1.0 - chances[origin]), -1
         for entry in range(length):
-            if entry != home and rest >= 0.0:
-                rest, away = rest - chances[entry], entry
-        if away >= 0:
-            pairs[count] = shortlist.clusters[first + home] * k + shortlist.clusters[first + away]
+            if entry != origin and rest >= 0.0:
+                rest, other = rest - chances[entry], entry
+        if other >= 0:
+            pairs[count] = (
+                shortlist.clusters[first + origin] * k + shortlist.clusters[first + other]
+            )
             count += 1
     return count

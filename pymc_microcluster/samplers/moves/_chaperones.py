@@ -17,9 +17,9 @@ from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, choose, exponentiate, log_add, shuffle
 from pymc_microcluster.samplers.moves._schedule import (
     EVERY_ENTRY,
-    NO_HOME,
+    NO_REFERENCE,
     SKIPPED,
-    Pace,
+    VisitRates,
     is_visited,
 )
 from pymc_microcluster.samplers.partition._proposals import (
@@ -62,15 +62,16 @@ def redraw_unions(
     pairs: np.ndarray,
     chances: np.ndarray,
     max_enumerated: int,
-    pace: Pace = EVERY_ENTRY,
+    visits: VisitRates = EVERY_ENTRY,
 ) -> None:
     """Redraw the union of each pair of distinct items, noting the probability of a change.
 
-    A pair's home in ``pace`` is 1 if it is usually together, and 0 if it is usually apart. The
-    probability that is noted is the one that the pair would have without a home. With a pace, a
-    large union neither sheds nor takes in a single item, which reseating does at far less cost.
+    A pair's reference state in ``visits`` is 1 if it is usually together, and 0 if usually apart.
+    The probability that is noted is the one that the pair would have without such a state. Under
+    a schedule, a large union neither sheds nor takes in a single item, which reseating does at far
+    less cost.
     """
-    _redraw_unions(rng, partition, weights, scorer, pairs, chances, max_enumerated, pace)
+    _redraw_unions(rng, partition, weights, scorer, pairs, chances, max_enumerated, visits)
 
 
 @kernel
@@ -82,12 +83,12 @@ def _redraw_unions(
     pairs: np.ndarray,
     chances: np.ndarray,
     max_enumerated: int,
-    pace: Pace,
+    visits: VisitRates,
 ) -> None:
     n = len(partition.labels)
     items, targets = np.empty(n, np.int64), np.empty(n, np.int64)
     union = _Arrangements(items, targets, np.empty(1 + (1 << (max_enumerated - 2))))
-    _redraw_each(rng, partition, weights, scorer, (pairs, chances), max_enumerated, pace, union)
+    _redraw_each(rng, partition, weights, scorer, (pairs, chances), max_enumerated, visits, union)
 
 
 @hot
@@ -98,13 +99,15 @@ def _redraw_each(
     scorer: Scorer,
     jobs: tuple[np.ndarray, np.ndarray],
     max_enumerated: int,
-    pace: Pace,
+    visits: VisitRates,
     union: _Arrangements,
 ) -> None:
-    (pairs, chances), items, least = jobs, union.items, 2 if len(pace.rates) else 1
+    (pairs, chances), items, least = jobs, union.items, 2 if len(visits.rates) else 1
     for job in range(len(pairs)):
         chances[job] = SKIPPED
-        tilt = _visit(rng, partition, pairs, pace, job, max_enumerated) if len(pace.rates) else 0.0
+        tilt = (
+            _visit(rng, partition, pairs, visits, job, max_enumerated) if len(visits.rates) else 0.0
+        )
         if math.isnan(tilt):
             continue
         first = int(rng.random() < 0.5)
@@ -122,7 +125,7 @@ def _redraw_each(
             chances[job] = _enumerate(rng, partition, weights, scorer, a, b, union, tilt)
         elif rng.random() * (partition.sizes[b] or size) > _CHEAP_MOVE:
             # A schedule learns from this that a visit to a large union achieves less.
-            chances[job] = 0.0 if len(pace.rates) else SKIPPED
+            chances[job] = 0.0 if len(visits.rates) else SKIPPED
         elif partition.sizes[b] == 0:
             chances[job] = _split(rng, partition, weights, scorer, (i, j, b), least, union, tilt)
         elif min(partition.sizes[a], partition.sizes[b]) >= least:
@@ -136,19 +139,20 @@ def _visit(
     rng: np.random.Generator,
     partition: Partition,
     pairs: np.ndarray,
-    pace: Pace,
+    visits: VisitRates,
     job: int,
     max_enumerated: int,
 ) -> float:
     """Return the log-weight that a visit adds to the pair's being together, or NaN for no visit."""
-    a, b, home = partition.labels[pairs[job, 0]], partition.labels[pairs[job, 1]], pace.homes[job]
-    # Splitting a large cluster whenever a stray item has joined it would cost too much. The move
-    # keeps the size of the union, so it may decide whether the home counts.
-    if home == 0 and partition.sizes[a] + partition.sizes[b] * (a != b) > max_enumerated:
-        home = NO_HOME
-    if not is_visited(rng, pace.rates[job], home == NO_HOME or home == (a == b)):
+    a, b = partition.labels[pairs[job, 0]], partition.labels[pairs[job, 1]]
+    reference = visits.references[job]
+    # Splitting a large cluster whenever a single item has joined it would cost too much. The move
+    # keeps the size of the union, so it may decide whether the reference state counts.
+    if reference == 0 and partition.sizes[a] + partition.sizes[b] * (a != b) > max_enumerated:
+        reference = NO_REFERENCE
+    if not is_visited(rng, visits.rates[job], reference == NO_REFERENCE or reference == (a == b)):
         return np.nan
-    return 0.0 if home == NO_HOME else math.log(pace.rates[job]) * (2 * home - 1)
+    return 0.0 if reference == NO_REFERENCE else math.log(visits.rates[job]) * (2 * reference - 1)
 
 
 @hot

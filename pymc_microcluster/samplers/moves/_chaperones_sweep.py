@@ -7,7 +7,12 @@ import numpy as np
 
 from pymc_microcluster.samplers.moves._chaperones import redraw_unions
 from pymc_microcluster.samplers.moves._neighbours import Neighbours, reseat_nearby, swap_nearby
-from pymc_microcluster.samplers.moves._schedule import NO_HOME, SKIPPED, Schedule, make_schedule
+from pymc_microcluster.samplers.moves._schedule import (
+    NO_REFERENCE,
+    SKIPPED,
+    Schedule,
+    make_schedule,
+)
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import NONE
 
@@ -28,7 +33,7 @@ class Visits(NamedTuple):
 
     pairs: Schedule
     items: Schedule
-    #: What tuning has learned of ``Strangers.unlisted``.
+    #: What tuning has learned of ``KeyIndex.unlisted``.
     unlisted: np.ndarray | None = None
 
 
@@ -58,12 +63,12 @@ def sweep_pairs(
     Swaps are tried at ``swap_rate`` times the items' rates.
     Returns the schedules for the next sweep, and each visited pair's chance of a change.
     """
-    strangers = neighbours.strangers
-    unlisted = strangers.unlisted if visits.unlisted is None else visits.unlisted
+    key_index = neighbours.key_index
+    unlisted = key_index.unlisted if visits.unlisted is None else visits.unlisted
     if tune:
         pairs_away, items_away = _away(chain, pairs, visits)
-        unlisted, strangers = unlisted.copy(), strangers._replace(learning_rate=_LEARNING_RATE)
-    neighbours = neighbours._replace(strangers=strangers._replace(unlisted=unlisted))
+        unlisted, key_index = unlisted.copy(), key_index._replace(learning_rate=_LEARNING_RATE)
+    neighbours = neighbours._replace(key_index=key_index._replace(unlisted=unlisted))
     pair_chances = _visit(chain, redraw_unions, pairs, max_enumerated, visits.pairs)
     uniform = min(backup_jobs(chain.n), _MOST_UNIFORM) if len(pairs) else chain.n
     uniform_chances = chain.run(redraw_unions, chain.random_pairs(uniform), max_enumerated)
@@ -87,9 +92,9 @@ def _visit(
 ) -> np.ndarray:
     """Run ``move`` on the jobs that the schedule picks, and return a result for every job."""
     if chain.correction is None:
-        return chain.run(move, jobs, argument, schedule.pace)
+        return chain.run(move, jobs, argument, schedule.visit_rates)
     # A correction takes a Python call for each job, so these are picked beforehand. Without
-    # the help of their homes they need more visits.
+    # their reference states they need more visits.
     picked, chances = schedule.draw(chain.rng, 4.0), np.full(len(jobs), SKIPPED)
     chances[picked] = chain.run(move, jobs[picked], argument)
     return chances
@@ -107,11 +112,13 @@ def _companions(chain: Chain) -> np.ndarray:
 
 
 def _away(chain: Chain, pairs: np.ndarray, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
-    """Tell which pairs and which items have a home and are not at it."""
-    labels, homes = chain.labels, visits.items.homes
+    """Tell which pairs and which items have a reference state and are not in it."""
+    labels, references = chain.labels, visits.items.references
     is_alone = chain.partition.sizes[labels] == 1
-    at_home = np.where(homes == np.arange(chain.n), is_alone, labels[homes] == labels)
-    return visits.pairs.homes == ~_together(chain, pairs), ~at_home & (homes != NO_HOME)
+    as_usual = np.where(references == np.arange(chain.n), is_alone, labels[references] == labels)
+    return visits.pairs.references == ~_together(chain, pairs), ~as_usual & (
+        references != NO_REFERENCE
+    )
 
 
 def backup_jobs(n: int) -> int:

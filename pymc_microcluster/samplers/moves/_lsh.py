@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
     length: int
     margin: int
     #: Whether to score every cluster when more than ``length`` lie within the margin.
-    scan_crowds: bool
+    scan_if_many: bool
     #: The chance of scoring every cluster whatever the hash says.
     scan: float
     #: The chances of proposing a uniformly drawn cluster, and an empty one if there is one.
@@ -66,10 +66,10 @@ class Shortlist(NamedTuple):
     scores: np.ndarray
 
 
-def make_proposal(bits: int, length: int, scan_crowds: bool) -> Proposal:
+def make_proposal(bits: int, length: int, scan_if_many: bool) -> Proposal:
     """Return the usual settings for signatures of so many bits."""
     # A distance has a standard deviation of at most √bits / 2, so the margin is two of those.
-    return Proposal(length, math.isqrt(bits), scan_crowds, 0.01 * scan_crowds, 0.01, 0.05)
+    return Proposal(length, math.isqrt(bits), scan_if_many, 0.01 * scan_if_many, 0.01, 0.05)
 
 
 @kernel
@@ -129,7 +129,7 @@ def _shortlist(
     limit, within = np.int32(min(int(nearest) + proposal.margin, FAR - 1)), 0
     for column in range(count):
         within += distances[column] <= limit
-    if within > proposal.length and proposal.scan_crowds:
+    if within > proposal.length and proposal.scan_if_many:
         return -1
     origin = signatures.labels[item]
     if within == 1 and distances[signatures.column_of[origin]] <= limit:

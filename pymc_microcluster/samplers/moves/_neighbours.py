@@ -10,22 +10,22 @@ import numpy as np
 
 from pymc_microcluster._numba._jit import hot, kernel, wide
 from pymc_microcluster.numerics._random import choose, exponentiate, random_index
+from pymc_microcluster.samplers.moves._auxiliary import (
+    MOST_AUXILIARY,
+    KeyIndex,
+    chance_of_cluster,
+    count_auxiliary,
+    count_keys,
+    draw_auxiliary,
+    index_auxiliary,
+    note_unlisted,
+)
 from pymc_microcluster.samplers.moves._schedule import (
     EVERY_ENTRY,
-    NO_HOME,
+    NO_REFERENCE,
     SKIPPED,
-    Pace,
+    VisitRates,
     is_visited,
-)
-from pymc_microcluster.samplers.moves._strangers import (
-    MOST_STRANGERS,
-    Strangers,
-    chance_of_cluster,
-    count_keys,
-    count_strangers,
-    draw_stranger,
-    index_strangers,
-    note_unlisted,
 )
 from pymc_microcluster.samplers.partition._proposals import try_targets
 from pymc_microcluster.samplers.partition._scorer import Scorer, score_item
@@ -51,7 +51,7 @@ class Neighbours(NamedTuple):
 
     starts: np.ndarray
     items: np.ndarray
-    strangers: Strangers
+    key_index: KeyIndex
 
 
 class _Candidates(NamedTuple):
@@ -67,7 +67,7 @@ def index_pairs(pairs: np.ndarray, n: int, keys: np.ndarray | None = None) -> Ne
     owners = pairs.ravel()
     starts = np.append(0, np.bincount(owners, minlength=n).cumsum())
     items = pairs[:, ::-1].ravel()[np.argsort(owners, kind="stable")]
-    return Neighbours(starts, items, index_strangers(n, keys))
+    return Neighbours(starts, items, index_auxiliary(n, keys))
 
 
 def reseat_nearby(
@@ -78,18 +78,18 @@ def reseat_nearby(
     items: np.ndarray,
     chances: np.ndarray,
     neighbours: Neighbours,
-    pace: Pace = EVERY_ENTRY,
+    visits: VisitRates = EVERY_ENTRY,
 ) -> None:
-    """Redraw each item among its neighbours' clusters, a cluster of its own, and a few strangers'.
+    """Redraw each item among its neighbours' clusters, a cluster of its own, and a few others.
 
-    The first two do not depend on where the item is. The strangers' clusters are auxiliary
+    The first two do not depend on where the item is. The others are drawn as auxiliary
     variables, and the item's own takes the place of one if it is none of the first two. Dividing
     each one's weight by how often it is expected to be drawn makes the update a Gibbs step.
 
-    An item's home in ``pace`` is an item that it is usually with, which counts as a neighbour, or
-    itself if it is usually alone.
+    An item's reference state in ``visits`` is an item that it is usually with, which counts as a
+    neighbour, or itself if it is usually alone.
     """
-    _reseat_nearby(rng, partition, weights, scorer, items, chances, neighbours, pace)
+    _reseat_nearby(rng, partition, weights, scorer, items, chances, neighbours, visits)
 
 
 @kernel
@@ -101,11 +101,11 @@ def _reseat_nearby(
     items: np.ndarray,
     chances: np.ndarray,
     neighbours: Neighbours,
-    pace: Pace,
+    visits: VisitRates,
 ) -> None:
-    most = len(partition.order) + MOST_STRANGERS
+    most = len(partition.order) + MOST_AUXILIARY
     room = _Candidates(np.empty(most, np.int64), np.empty(most), np.zeros(most, np.bool_))
-    _reseat_each(rng, partition, weights, scorer, (items, chances), neighbours, pace, room)
+    _reseat_each(rng, partition, weights, scorer, (items, chances), neighbours, visits, room)
 
 
 @hot
@@ -116,20 +116,24 @@ def _reseat_each(
     scorer: Scorer,
     jobs: tuple[np.ndarray, np.ndarray],
     neighbours: Neighbours,
-    pace: Pace,
+    visits: VisitRates,
     room: _Candidates,
 ) -> None:
     items, chances = jobs
     for job in range(len(items)):
-        item, home, rate = items[job], wide(NO_HOME), 1.0
-        if len(pace.rates):
-            home, rate, own = wide(pace.homes[item]), pace.rates[item], partition.labels[item]
-            at_home = partition.sizes[own] == 1 if home == item else partition.labels[home] == own
-            if not is_visited(rng, rate, at_home or home == NO_HOME):
+        item, reference, rate = items[job], wide(NO_REFERENCE), 1.0
+        if len(visits.rates):
+            reference, rate = wide(visits.references[item]), visits.rates[item]
+            own = partition.labels[item]
+            if reference == item:
+                as_usual = partition.sizes[own] == 1
+            else:
+                as_usual = reference == NO_REFERENCE or partition.labels[reference] == own
+            if not is_visited(rng, rate, as_usual):
                 chances[job] = SKIPPED
                 continue
         if can_leave(partition, weights, item):
-            visit = item, home, rate
+            visit = item, reference, rate
             chances[job] = _reseat(rng, partition, weights, scorer, visit, neighbours, room)
 
 
@@ -143,23 +147,25 @@ def _reseat(
     neighbours: Neighbours,
     room: _Candidates,
 ) -> float:
-    (item, home, rate), clusters, scores, listed = visit, room.clusters, room.scores, room.listed
+    item, reference, rate = visit
+    clusters, scores, listed = room.clusters, room.scores, room.listed
     origin, count, last = partition.labels[item], 0, neighbours.starts[item + 1]
     lift(partition, scorer, item)
-    for at in range(neighbours.starts[item], last + (home != NO_HOME and home != item)):
-        cluster = partition.labels[neighbours.items[at] if at < last else home]
+    has_companion = reference != NO_REFERENCE and reference != item
+    for at in range(neighbours.starts[item], last + has_companion):
+        cluster = partition.labels[neighbours.items[at] if at < last else reference]
         if not listed[cluster]:
             listed[cluster], clusters[count], scores[count] = True, cluster, 0.0
             count += 1
-    strangers, n_keys = neighbours.strangers, count_keys(neighbours.strangers, item)
-    n_listed, n_strangers = count, count_strangers(strangers, item)
-    for turn in range(n_strangers):
+    key_index, n_keys = neighbours.key_index, count_keys(neighbours.key_index, item)
+    n_listed, n_auxiliary = count, count_auxiliary(key_index, item)
+    for turn in range(n_auxiliary):
         cluster = origin
         if turn > 0 or listed[origin] or partition.sizes[origin] == 0:
-            other = draw_stranger(rng, strangers, item, n_keys)
+            other = draw_auxiliary(rng, key_index, item, n_keys)
             cluster = NONE if other == NONE else partition.labels[other]
         if cluster != NONE and not listed[cluster]:
-            expected = n_strangers * chance_of_cluster(strangers, partition, item, n_keys, cluster)
+            expected = n_auxiliary * chance_of_cluster(key_index, partition, item, n_keys, cluster)
             clusters[count], scores[count] = cluster, -math.log(expected)
             count += 1
     unused = offer_unused(rng, partition, origin)
@@ -175,17 +181,18 @@ def _reseat(
             scores[at] += score_item(scorer, item, cluster)
     total, _ = exponentiate(scores, count)
     staying, unlisted, tilted = 0.0, 0.0, 0.0
-    home_cluster = unused if home == item else NONE if home == NO_HOME else partition.labels[home]
+    usual = NONE if reference == NO_REFERENCE else partition.labels[reference]
+    usual = unused if reference == item else usual
     for at in range(count):
         staying += scores[at] if clusters[at] == origin else 0.0
         unlisted += scores[at] if at >= n_listed and clusters[at] != unused else 0.0
-        scores[at] *= rate if clusters[at] == home_cluster else 1.0
+        scores[at] *= rate if clusters[at] == usual else 1.0
         tilted += scores[at]
     chosen = choose(rng, scores, count, tilted)
     seat(partition, scorer, item, origin if chosen < 0 else clusters[chosen])
     if chosen < 0:
         return 0.0
-    note_unlisted(strangers, item, unlisted / total)
+    note_unlisted(key_index, item, unlisted / total)
     return max(1.0 - staying / total, 0.0)
 
 

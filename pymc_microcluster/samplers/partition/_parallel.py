@@ -2,10 +2,10 @@
 
 FastEx (Ahmed, Ravi, Narayanamurthy and Smola, 2012) lets its threads update shared counts in any
 order, which is not exact. Here the occupied clusters are dealt to the threads at random, and no
-cluster may open or close. The target is then a product over the hands, since the only term that
-joins clusters depends on their number. So the hands are independent, and updating them at once is
-an exact block update. The deal depends only on which labels are occupied, and the sweep cannot
-change that.
+cluster may open or close. The target is then a product over the shares, since the only term that
+joins clusters depends on their number. So the shares are independent, and updating them at once
+is an exact block update. The deal depends only on which labels are occupied, and the sweep
+cannot change that.
 
 Every thread has a whole copy of the chain. It follows the others' moves between sweeps, so a new
 deal costs nothing.
@@ -30,21 +30,21 @@ def sweep_in_parallel(chain: Chain, copies: Sequence[Chain], update: Update) -> 
     """
     labels, results = chain.labels.copy(), np.zeros(chain.n)
     merged = labels.copy()
-    deck = chain.rng.permutation(np.flatnonzero(chain.partition.sizes))
-    hands = np.array_split(deck, min(len(copies) + 1, len(deck)))
-    seeds = chain.rng.integers(2**63, size=len(hands))
+    occupied = chain.rng.permutation(np.flatnonzero(chain.partition.sizes))
+    shares = np.array_split(occupied, min(len(copies) + 1, len(occupied)))
+    seeds = chain.rng.integers(2**63, size=len(shares))
 
-    def play(own: Chain, hand: np.ndarray, seed: int) -> None:
+    def run_share(own: Chain, share: np.ndarray, seed: int) -> None:
         own.assign(labels, legal=True)
         own.weights = chain.weights
-        part = _confined(own, np.sort(hand), np.random.default_rng(seed))
+        part = _confined(own, np.sort(share), np.random.default_rng(seed))
         items = np.flatnonzero(part.partition.rank[labels] >= 0)
         results[items] = update(part, items)
         merged[items] = own.labels[items]
 
     with ThreadPoolExecutor(len(copies)) as pool:
-        others = pool.map(play, copies, hands[1:], seeds[1:])
-        play(chain, hands[0], seeds[0])
+        others = pool.map(run_share, copies, shares[1:], seeds[1:])
+        run_share(chain, shares[0], seeds[0])
         list(others)
     chain.assign(merged, legal=True)
     return results

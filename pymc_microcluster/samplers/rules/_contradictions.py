@@ -24,8 +24,8 @@ def check_plain_faults(rules: RuleSet, allowed: np.ndarray | None) -> None:
     ]
     if allowed is not None:
         allowed = rules.by_unit(1.0 - allowed) == 0
-        if (homeless := np.flatnonzero(~allowed.any(axis=1))).size:
-            items = np.flatnonzero(units.of_item == homeless[0])
+        if (barred := np.flatnonzero(~allowed.any(axis=1))).size:
+            items = np.flatnonzero(units.of_item == barred[0])
             who = "together joins {}, but no {} is allowed for all of them"
             who = who if len(items) > 1 else "For {}, no {} is allowed"
             raise ValueError(f"{who.format(name_rows(rows, items), cluster)}. Allow one.")

@@ -24,7 +24,7 @@ class LinkScorer(NamedTuple):
         Each item's unit, or -1 for an item with no link of either kind.
     is_seated
         Whether each linked item is in a cluster.
-    n_seated, home
+    n_seated, label
         For each unit, how many of its items are seated, and in which cluster.
     starts, lists
         Item ``i`` is in the ``apart`` lists ``lists[starts[i]:starts[i + 1]]``.
@@ -35,7 +35,7 @@ class LinkScorer(NamedTuple):
     unit: np.ndarray
     is_seated: np.ndarray
     n_seated: np.ndarray
-    home: np.ndarray
+    label: np.ndarray
     starts: np.ndarray
     lists: np.ndarray
     tally: np.ndarray
@@ -65,7 +65,7 @@ def _add(state: LinkScorer, item: int, cluster: int) -> None:
     unit = state.unit[item]
     if unit >= 0:
         if state.n_seated[unit] == 0:
-            state.home[unit] = cluster
+            state.label[unit] = cluster
         state.n_seated[unit] += 1
         state.is_seated[item] = True
         _count(state, item, cluster, 1)
@@ -85,7 +85,7 @@ def _score(state: LinkScorer, item: int, cluster: int) -> float:
     unit = state.unit[item]
     if unit < 0:
         return 0.0
-    if state.n_seated[unit] > state.is_seated[item] and state.home[unit] != cluster:
+    if state.n_seated[unit] > state.is_seated[item] and state.label[unit] != cluster:
         return -np.inf
     lists = state.lists[state.starts[item] : state.starts[item + 1]]
     return -np.inf if count_clashes(state.tally, lists, cluster) else 0.0

@@ -78,8 +78,8 @@ class Links(NamedTuple):
     def broken_by(self, labels: np.ndarray) -> np.ndarray:
         """Return the items of the lists that ``labels`` breaks, in rising order."""
         ids, items = self.together
-        strays = labels[items] != labels[items[np.searchsorted(ids, ids)]]
-        split = items[np.isin(ids, ids[strays])]
+        differs = labels[items] != labels[items[np.searchsorted(ids, ids)]]
+        split = items[np.isin(ids, ids[differs])]
         return np.union1d(split, self.apart.items[repeats(self.apart, labels)])
 
 

@@ -14,7 +14,7 @@ from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope, 
 from pymc_microcluster.samplers.rules._links import Links, index_by
 from pymc_microcluster.samplers.rules._loads import Loads, no_loads, sum_by
 
-#: Prices come from at most this many rows, or from 64 for each cluster.
+#: Prices come from at most this many rows, or from 64 for each cluster up to two for each item.
 PRICE_ROWS = 4096
 
 
@@ -35,8 +35,8 @@ class Units(NamedTuple):
         Each cluster's bounds.
     list_starts, lists
         Unit ``u`` is in the ``apart`` lists ``lists[list_starts[u]:list_starts[u + 1]]``.
-    rival_starts, rivals
-        List ``j`` holds the units ``rivals[rival_starts[j]:rival_starts[j + 1]]``.
+    apart_starts, apart_units
+        List ``j`` holds the units ``apart_units[apart_starts[j]:apart_starts[j + 1]]``.
     """
 
     of_item: np.ndarray
@@ -48,8 +48,8 @@ class Units(NamedTuple):
     max_load: np.ndarray
     list_starts: np.ndarray
     lists: np.ndarray
-    rival_starts: np.ndarray
-    rivals: np.ndarray
+    apart_starts: np.ndarray
+    apart_units: np.ndarray
 
 
 class RuleSet:
@@ -140,7 +140,7 @@ class RuleSet:
         mass, bounds = self.unit_sizes, self.size_bounds
         if self.is_weighted:
             mass, bounds = self.units.load, (self.loads.lower, self.loads.upper)
-        count = max(min(2 * self.n, PRICE_ROWS), 64 * self.k)
+        count = max(min(2 * self.n, PRICE_ROWS), min(64 * self.k, max(2 * self.n, PRICE_ROWS)))
         mass, lower, upper = (values * (count / max(mass.sum(), 1)) for values in (mass, *bounds))
         offsets = golden_sequence(np.arange(count))
         rows = np.searchsorted(mass.cumsum()[:-1], np.arange(count) + offsets, side="right")

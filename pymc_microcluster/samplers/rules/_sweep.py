@@ -76,14 +76,14 @@ def sweep_units(
 def _chain_seeds(
     rng: np.random.Generator, rules: RuleSet, movers: np.ndarray, count: int
 ) -> np.ndarray:
-    """Pair movers with any unit or with no unit, and pair the rivals of ``apart`` lists."""
+    """Pair movers with any unit or with no unit, and pair the units of ``apart`` lists."""
     units, ids = rules.units, rules.links.apart.ids
     others = rng.integers(-len(units.load) // 2, len(units.load), size=count)
     pairs = np.column_stack([rng.choice(movers, count), np.maximum(others, -1)])
     if len(ids):
         lists = rng.choice(ids, (min(count, len(ids)), 1))
-        first, end = units.rival_starts[lists], units.rival_starts[lists + 1]
-        pairs = np.vstack([pairs, units.rivals[rng.integers(first, end, (len(lists), 2))]])
+        first, end = units.apart_starts[lists], units.apart_starts[lists + 1]
+        pairs = np.vstack([pairs, units.apart_units[rng.integers(first, end, (len(lists), 2))]])
     return pairs
 
 

@@ -18,13 +18,13 @@ def empty_tally(n_entries: int) -> np.ndarray:
 
 
 @hot
-def _home(tally: np.ndarray, key: int) -> int:
+def _hash(tally: np.ndarray, key: int) -> int:
     return ((key ^ (key >> 29)) * 0x1E3779B97F4A7C15 >> 30) & (len(tally) - 1)
 
 
 @hot
 def _find(tally: np.ndarray, key: int) -> int:
-    row = _home(tally, key)
+    row = _hash(tally, key)
     while tally[row, COUNT] and tally[row, KEY] != key:
         row = (row + 1) & (len(tally) - 1)
     return row
@@ -45,7 +45,7 @@ def change_count(tally: np.ndarray, number: int, cluster: int, change: int) -> N
     # Later keys move up into a freed row if their probes pass through it.
     row = (hole + 1) & mask
     while tally[hole, COUNT] == 0 and tally[row, COUNT]:
-        if (row - _home(tally, tally[row, KEY])) & mask >= (row - hole) & mask:
+        if (row - _hash(tally, tally[row, KEY])) & mask >= (row - hole) & mask:
             tally[hole, KEY], tally[hole, COUNT] = tally[row, KEY], tally[row, COUNT]
             tally[row, COUNT], hole = 0, row
         row = (row + 1) & mask

@@ -159,20 +159,22 @@ def swap_chains(
 def _grow_chain(
     partition: Partition, units: Units, a: int, b: int, chain: np.ndarray, length: int
 ) -> int:
-    """Add its units' rivals in ``a`` or ``b`` to the chain; return its length, or 0 if too long."""
+    """Add the units in ``a`` or ``b`` that conflict with it; return its length, 0 if too long."""
     done = 0
     while done < length:
         unit = chain[done]
         for number in units.lists[units.list_starts[unit] : units.list_starts[unit + 1]]:
-            for rival in units.rivals[units.rival_starts[number] : units.rival_starts[number + 1]]:
-                cluster = partition.labels[leader(units, rival)]
+            for other in units.apart_units[
+                units.apart_starts[number] : units.apart_starts[number + 1]
+            ]:
+                cluster = partition.labels[leader(units, other)]
                 is_new = cluster == a or cluster == b
                 for at in range(length if is_new else 0):
-                    is_new &= chain[at] != rival
+                    is_new &= chain[at] != other
                 if is_new:
                     if length == len(chain):
                         return 0
-                    chain[length] = rival
+                    chain[length] = other
                     length += 1
         done += 1
     return length

@@ -59,7 +59,7 @@ def run(chain, signatures, proposal, draws=10_000):
     for _ in range(draws):
         outcomes.update(chain.run(hashed_updates, jobs, signatures, proposal).tolist())
         labels.append(chain.labels.copy())
-    assert {ACCEPTED, REJECTED} <= outcomes and (SCANNED in outcomes) == proposal.scan_crowds
+    assert {ACCEPTED, REJECTED} <= outcomes and (SCANNED in outcomes) == proposal.scan_if_many
     return np.array(labels)
 
 

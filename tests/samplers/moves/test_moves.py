@@ -19,7 +19,7 @@ from pymc_microcluster.samplers.moves._exchanges import rotate_items, trade_labe
 from pymc_microcluster.samplers.moves._neighbours import index_pairs, reseat_nearby, swap_nearby
 from pymc_microcluster.samplers.moves._repartition import repartition_unions
 from pymc_microcluster.samplers.moves._reseating import reseat_items
-from pymc_microcluster.samplers.moves._schedule import Pace
+from pymc_microcluster.samplers.moves._schedule import VisitRates
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import NONE, make_weights
 from tests.enumeration import (
@@ -113,17 +113,17 @@ def move_and_jobs(name, chain, count):
     items, pairs = chain.random_items(count), chain.random_pairs(count)
     neighbours, tilt = index_pairs(PAIRS, chain.n), np.linspace(-1, 1, chain.n_labels)
     rates = np.resize([0.15, 0.4, 0.05, 1.0, 0.2], 20)
-    by_pair = Pace(rates, np.resize(np.int32([1, 0, 1, 0, -1, 0]), 20))
-    by_item = Pace(rates, np.int32([0, 3, -1, 1, 0, 5, 2]))
-    rarely = neighbours._replace(strangers=neighbours.strangers._replace(uniform_rate=0.3))
+    by_pair = VisitRates(rates, np.resize(np.int32([1, 0, 1, 0, -1, 0]), 20))
+    by_item = VisitRates(rates, np.int32([0, 3, -1, 1, 0, 5, 2]))
+    rarely = neighbours._replace(key_index=neighbours.key_index._replace(uniform_rate=0.3))
     keyed = index_pairs(PAIRS[:1], chain.n, KEYS[: chain.n])
-    keyed.strangers.unlisted[:] = np.resize([0.0, 0.002, 0.01], chain.n)
+    keyed.key_index.unlisted[:] = np.resize([0.0, 0.002, 0.01], chain.n)
     return {
-        "strangers": (reseat_nearby, items, keyed),
-        "strangers, paced": (reseat_nearby, items, keyed, by_item),
-        "enumerate, paced": (redraw_unions, pairs, 7, by_pair),
-        "split and merge, paced": (redraw_unions, pairs, 2, by_pair),
-        "nearby, paced": (reseat_nearby, items, rarely, by_item),
+        "auxiliary": (reseat_nearby, items, keyed),
+        "auxiliary, scheduled": (reseat_nearby, items, keyed, by_item),
+        "enumerate, scheduled": (redraw_unions, pairs, 7, by_pair),
+        "split and merge, scheduled": (redraw_unions, pairs, 2, by_pair),
+        "nearby, scheduled": (reseat_nearby, items, rarely, by_item),
         "reseat": (reseat_items, items),
         "eject": (eject_items, items, tilt, 50),
         "eject, cut short": (eject_items, items, tilt, 3),
@@ -158,11 +158,11 @@ USES = {
     "enumerate": ["free", "few labels", "sources", "table", "2 or 3", "bounds", "exact"],
     "split and merge": ["free", "large", "few labels", "sources", "table", "bounds", "loose"],
     "nearby": ["free", "few labels", "sources", "table", "bounds", "loose"],
-    "strangers": ["free", "sources", "loose"],
-    "strangers, paced": ["free", "table"],
-    "enumerate, paced": ["free", "table"],
-    "split and merge, paced": ["large", "loose"],
-    "nearby, paced": ["free", "table"],
+    "auxiliary": ["free", "sources", "loose"],
+    "auxiliary, scheduled": ["free", "table"],
+    "enumerate, scheduled": ["free", "table"],
+    "split and merge, scheduled": ["large", "loose"],
+    "nearby, scheduled": ["free", "table"],
     "swap": ["free", "sources", "2 or 3", "exact"],
     "rotate": ["sources", "table", "exact"],
     "trade": ["table", "bounds", "loose"],
@@ -238,10 +238,10 @@ def test_an_unlikely_link_ends_at_once_though_its_pair_is_seldom_visited():
     chain, _ = new_chain("free")
     log_v = 10.0 * np.arange(6)
     chain.weights = make_weights(log_v, np.zeros((1, 6)), None, True)
-    pace, pair = Pace(np.array([0.01]), np.int32([0])), np.array([[0, 1]])
+    visits, pair = VisitRates(np.array([0.01]), np.int32([0])), np.array([[0, 1]])
     for _ in range(20):
         chain.assign(np.array([0, 0, 1, 2, 3]))
-        chain.run(redraw_unions, pair, 4, pace)
+        chain.run(redraw_unions, pair, 4, visits)
         assert chain.labels[0] != chain.labels[1]
-    visits = [chain.run(redraw_unions, pair, 4, pace)[0] >= 0 for _ in range(500)]
-    assert sum(visits) < 25
+    visited = [chain.run(redraw_unions, pair, 4, visits)[0] >= 0 for _ in range(500)]
+    assert sum(visited) < 25
