@@ -54,6 +54,11 @@ def _best_move(state: SearchState, item: int, vacated: int) -> tuple[int, int, f
         if status.constrained:
             count = add_gain(groups, candidates, count, vacated, LISTED)
             count = add_gain(groups, candidates, count, order[status.work % (last + 1)], LISTED)
+        # The rest of the item's unit may be in a group with which it shares no block.
+        for at in range(state.list_starts[item], state.list_starts[item + 1]):
+            if state.lists[at] >= status.n_apart:
+                joined = state.last_joined[state.lists[at]]
+                count = add_gain(groups, candidates, count, joined, LISTED)
 
     own_violations, own_cost, own_fit, near = 1 << 40, 0.0, 0.0, 0.0
     if own >= 0:

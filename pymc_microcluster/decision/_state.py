@@ -69,6 +69,8 @@ class SearchState(NamedTuple):
         Item ``i`` is in the lists ``lists[list_starts[i]:list_starts[i + 1]]``. The first
         ``n_apart`` are ``apart`` lists, and the others are units. ``tally`` counts their seated
         items in each group, and a unit's in all groups under the number that follows the last.
+    last_joined
+        For each list, the group that one of its items joined last.
     swaps
         For two groups, the member of the first that would lose least in the second.
     journal
@@ -94,6 +96,7 @@ class SearchState(NamedTuple):
     list_starts: np.ndarray
     lists: np.ndarray
     tally: np.ndarray
+    last_joined: np.ndarray
     swaps: np.ndarray
     journal: np.ndarray
     candidates: np.ndarray
@@ -164,6 +167,7 @@ def empty_state(
         list_starts=list_starts,
         lists=lists_of_item,
         tally=empty_tally(len(lists.ids) + len(units.ids)),
+        last_joined=np.zeros(lists.n_lists, np.int64),
         swaps=swaps,
         journal=np.empty(n_items, dtype=np.int64),
         candidates=np.empty(n_groups + 1, dtype=np.int64),
@@ -231,6 +235,8 @@ def _count(state: SearchState, item: int, group: int, sign: int) -> None:
             change_count(state.tally, state.lists[at], group, sign)
             if state.lists[at] >= state.status[0].n_apart:
                 change_count(state.tally, state.lists[at], len(state.order), sign)
+                if sign > 0:
+                    state.last_joined[state.lists[at]] = group
 
 
 @hot

@@ -245,3 +245,11 @@ def test_links_among_thousands_of_clusters_leave_the_small_ones_to_the_local_sea
     action = bayes_action([truth] * 5 + [last], loss="binder", restarts=1, **links)
     truth[101] = truth[100]
     assert widths and variation_of_information(action.labels, truth) == 0
+
+
+@pytest.mark.parametrize("length", [2, 60])
+def test_together_joins_items_that_no_draw_joins(length):
+    units = np.arange(5 * length).reshape(5, length)
+    labels = bayes_action([np.arange(1000)] * 2, together=units, restarts=1).labels
+    assert not np.ptp(labels[units], axis=1).any()
+    assert len(set(labels)) == 1000 - 5 * (length - 1)
