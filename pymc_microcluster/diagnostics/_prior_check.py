@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed
 from pymc_microcluster.diagnostics._axes import verbatim
+from pymc_microcluster.diagnostics._stats import summarise_sizes
 from pymc_microcluster.priors._evaluate import is_fixed
 from pymc_microcluster.priors._fit import PriorFit, fit_prior
 from pymc_microcluster.priors._labels import cluster_codes
@@ -136,10 +137,5 @@ def _named_priors(priors: Any, codes: np.ndarray) -> dict[Any, Any]:
 
 
 def _statistics(labels: np.ndarray) -> np.ndarray:
-    counts = np.bincount(np.bincount(labels))[1:]
-    cumulative = counts.cumsum()
-    # NumPy's default quantile, read off the histogram.
-    rank = 0.9 * (cumulative[-1] - 1)
-    below, above = cumulative.searchsorted([np.floor(rank), np.ceil(rank)], side="right") + 1
-    quantile = below + (above - below) * (rank % 1)
-    return np.array([counts[0], len(counts), len(labels) / cumulative[-1], quantile])
+    stats = summarise_sizes(np.bincount(np.bincount(labels))[None], len(labels))
+    return np.ravel([stats[name] for name in ("n_singletons", "max_size", "mean_size", "size_q90")])

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.decision._draws import (
     Draws,
     label_variable,
@@ -59,63 +58,47 @@ def partition_stats(
 
 def size_statistics(draws: Draws) -> dict[str, np.ndarray]:
     """Return the statistics of cluster sizes, each of shape ``(chain, draw)``."""
-    n_items = draws.n_items
-    table = np.zeros((draws.count, 5))
-    sizes, histogram = np.zeros(draws.width, np.int32), np.zeros(n_items + 1, np.int64)
-    f, fixed, part = Loss().table(n_items), np.zeros(1, np.int64), draws
+    fixed, part, tables = np.zeros(2, np.int64), draws, []
     if draws.settled:
-        fixed, part = np.bincount(draws.settled.sizes(), minlength=1), Draws(draws.settled.draws)
-    for where, rows in part.chunks():
-        _summarise(rows, f, fixed, sizes, histogram, table[where])
-    count, singletons, largest, quantile, summed = table.T.reshape(5, draws.n_chains, -1)
+        fixed, part = np.bincount(draws.settled.sizes(), minlength=2), Draws(draws.settled.draws)
+    for _, rows in part.chunks():
+        sizes = _count_by_row(rows, part.width)
+        histograms = _count_by_row(sizes, max(sizes.max() + 1, len(fixed)))
+        histograms[:, : len(fixed)] += fixed
+        tables.append(summarise_sizes(histograms, draws.n_items))
     return {
-        "n_clusters": count.astype(np.int64),
-        "n_singletons": singletons.astype(np.int64),
-        "max_size": largest.astype(np.int64),
-        "mean_size": n_items / count,
-        "size_q90": quantile,
-        "entropy": (f[n_items] - summed) / n_items,
+        name: np.concatenate([table[name] for table in tables]).reshape(draws.n_chains, -1)
+        for name in tables[0]
     }
+
+
+def summarise_sizes(histograms: np.ndarray, n_items: int) -> dict[str, np.ndarray]:
+    """Summarise rows that count the clusters of each size, so equal sizes give equal statistics."""
+    sizes = np.flatnonzero(histograms[:, 1:].any(axis=0)) + 1
+    counts = histograms[:, sizes]
+    below = counts.cumsum(axis=1)
+    count = below[:, -1]
+    # The quantile interpolates between two ranks, as NumPy's does.
+    rank, tenths = np.divmod(9 * (count - 1), 10)
+    ranks = rank, np.minimum(rank + 1, count - 1), count - 1
+    lower, upper, largest = (sizes[(below <= at[:, None]).sum(axis=1)] for at in ranks)
+    # Unlike a sum in pairs, a running sum is the same whichever sizes the other rows have.
+    summed = (counts * (sizes * np.log2(sizes))).cumsum(axis=1)[:, -1]
+    return {
+        "n_clusters": count,
+        "n_singletons": histograms[:, 1].copy(),
+        "max_size": largest,
+        "mean_size": n_items / count,
+        "size_q90": lower + (upper - lower) * tenths / 10,
+        "entropy": (n_items * np.log2(n_items) - summed) / n_items,
+    }
+
+
+def _count_by_row(values: np.ndarray, width: int) -> np.ndarray:
+    cells = values + width * np.arange(len(values))[:, None]
+    return np.bincount(cells.ravel(), minlength=width * len(values)).reshape(-1, width)
 
 
 def distances(labels: np.ndarray, draws: Draws) -> np.ndarray:
     """Return the VI from ``labels`` to each draw, with shape ``(chain, draw)``."""
     return Loss().of_draws(labels, draws).round(DECIMALS).reshape(draws.n_chains, -1)
-
-
-@kernel
-def _summarise(
-    rows: np.ndarray,
-    f: np.ndarray,
-    fixed: np.ndarray,
-    sizes: np.ndarray,
-    histogram: np.ndarray,
-    table: np.ndarray,
-) -> None:
-    """Work from the histogram of sizes, so that equal sizes give exactly equal statistics.
-
-    ``fixed`` is the histogram of further clusters, which every draw has.
-    """
-    for draw in range(len(rows)):
-        for code in rows[draw]:
-            sizes[code] += 1
-        count, largest = 0, len(fixed) - 1
-        for size in range(len(fixed)):
-            histogram[size] = fixed[size]
-            count += fixed[size]
-        for code in rows[draw]:
-            if sizes[code]:
-                histogram[sizes[code]] += 1
-                count, largest = count + 1, max(largest, sizes[code])
-                sizes[code] = 0
-        table[draw, 0], table[draw, 1], table[draw, 2] = count, histogram[1], largest
-        # The quantile interpolates between two ranks, as NumPy's does.
-        rank, tenths = divmod(9 * (count - 1), 10)
-        below = lower = upper = 0
-        for size in range(1, largest + 1):
-            lower = size if below <= rank else lower
-            upper = size if below <= rank + 1 else upper
-            below += histogram[size]
-            table[draw, 4] += histogram[size] * f[size]
-            histogram[size] = 0
-        table[draw, 3] = lower + (upper - lower) * tenths / 10

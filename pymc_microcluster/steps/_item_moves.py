@@ -205,7 +205,7 @@ class MovingStep(LabelStep):
         return chain.labels.copy() if legal else labels
 
     def _even_start(self, chain: Chain) -> np.ndarray:
-        """Deal the items evenly to ample clusters, which stay about even early in tuning.
+        """Deal the items evenly to about √n clusters, which stay about even early in tuning.
 
         While their parameters are alike, the prior merges clusters. An empty one's parameters
         seldom fit any item again, which leaves two groups of the data in one cluster.

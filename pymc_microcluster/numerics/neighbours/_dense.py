@@ -9,6 +9,7 @@ from pymc_microcluster.numerics._random import golden_sequence
 PARTNERS = 5
 #: A k-d tree is no faster than comparing all pairs in more dimensions than this.
 _TREE_DIMENSIONS = 8
+#: Rows of codes are sorted on their fields in this many random orders.
 _SORTS = 12
 
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -37,6 +38,14 @@ def nearest_rows(points: np.ndarray, rng: np.random.Generator) -> Pairs:
     partners = np.hstack(found)
     distances = [((points - points[column]) ** 2).sum(axis=1) for column in partners.T]
     return _best_partners(partners, -np.column_stack(distances))
+
+
+def closest_directions(vectors: np.ndarray, count: int) -> np.ndarray:
+    """Pair each of a few thousand rows with the ``count`` others of the highest cosine."""
+    from sklearn.neighbors import NearestNeighbors
+
+    search = NearestNeighbors(n_neighbors=min(count, len(vectors) - 1), metric="cosine")
+    return np.column_stack(search.fit(vectors).kneighbors_graph().nonzero())
 
 
 def agreeing_rows(codes: np.ndarray, rng: np.random.Generator) -> Pairs:

@@ -50,7 +50,7 @@ class Flow(NamedTuple):
 class _Heaps(NamedTuple):
     """For each two clusters, a pairing heap of the items that could move from one to the other.
 
-    An item is in one heap for each destination, so ``links`` is ``(n, k, 3)`` whatever the sizes.
+    An item is in one heap for each destination, so ``links`` takes 12 bytes a table entry.
     ``root`` is the item at the top of each heap, and ``cost`` the log-weight that its move loses.
     """
 

@@ -14,10 +14,7 @@ from pymc_microcluster.samplers.assignment._cycles import (
     new_walk,
     run_cycles,
 )
-from pymc_microcluster.samplers.assignment._dynamic_program import (
-    Lattice,
-    draw_from_lattice,
-)
+from pymc_microcluster.samplers.assignment._dynamic_program import Lattice, draw_from_lattice
 from pymc_microcluster.samplers.assignment._feasibility import (
     check_table,
     have_weight,
@@ -27,9 +24,7 @@ from pymc_microcluster.samplers.assignment._hybrid import hybrid_sweep
 from pymc_microcluster.samplers.assignment._min_cost_flow import concave_envelope
 from pymc_microcluster.samplers.assignment._pair_gibbs import PairTarget, redraw_pairs
 from pymc_microcluster.samplers.assignment._prepared_table import PreparedTable
-from pymc_microcluster.samplers.assignment._prices import (
-    tilt_rows,
-)
+from pymc_microcluster.samplers.assignment._prices import tilt_rows
 from pymc_microcluster.samplers.assignment._shortlist import draw_pairs
 
 METHODS = ("auto", "dp", "rejection", "hybrid")
@@ -100,10 +95,7 @@ class AssignmentSampler:
         self._envelope = concave_envelope(sizes)
         self._bridged: np.ndarray | None
         self._bridged, self._widest_gap = bridge_gaps(sizes) if has_gaps(sizes) else (None, 0)
-        self.reset()
-
-    def reset(self) -> None:
-        """Forget what is kept only to save time."""
+        # These are kept only to save time.
         self._kept: PreparedTable | None = None
         self._first_row: list[float] = []
         self._too_large: np.ndarray | None = None

@@ -94,7 +94,7 @@ def _visit(
     if chain.correction is None:
         return chain.run(move, jobs, argument, schedule.visit_rates)
     # A correction takes a Python call for each job, so these are picked beforehand. Without
-    # their reference states they need more visits.
+    # their reference states they get four times as many visits.
     picked, chances = schedule.draw(chain.rng, 4.0), np.full(len(jobs), SKIPPED)
     chances[picked] = chain.run(move, jobs[picked], argument)
     return chances

@@ -69,7 +69,8 @@ class Shortlist(NamedTuple):
 def make_proposal(bits: int, length: int, scan_if_many: bool) -> Proposal:
     """Return the usual settings for signatures of so many bits."""
     # A distance has a standard deviation of at most √bits / 2, so the margin is two of those.
-    return Proposal(length, math.isqrt(bits), scan_if_many, 0.01 * scan_if_many, 0.01, 0.05)
+    margin, scan = math.isqrt(bits), 0.01 * scan_if_many
+    return Proposal(length, margin, scan_if_many, scan=scan, uniform=0.01, unused=0.05)
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from pymc_microcluster.samplers.rules._links import Lists, make_links, name_rows
-from pymc_microcluster.samplers.rules._program import Verdict, solve_program
+from pymc_microcluster.samplers.rules._program import solve_program
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
 
 #: The seconds for one proof, and for all attempts to narrow a contradiction down.
@@ -103,7 +103,7 @@ class _Suspects:
             table = rules.by_unit(table)
         items = slice(None) if self.whole else self.lists.items[kept[self.lists.ids]]
         free = np.unique(rules.links.unit[items])
-        return solve_program(rules, table, free, time_limit=seconds).verdict is Verdict.IMPOSSIBLE
+        return solve_program(rules, table, free, time_limit=seconds).impossible
 
     def explain(self, kept: np.ndarray) -> str:
         """Drop ever smaller runs of rules while the rest contradict, and describe what is left."""

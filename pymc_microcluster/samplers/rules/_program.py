@@ -1,6 +1,5 @@
 """The rules as an integer program, which can prove that they contradict each other."""
 
-import enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +11,11 @@ from pymc_microcluster.samplers.rules._rule_set import RuleSet
 MAX_VARIABLES = 60_000
 
 
-class Verdict(enum.Enum):
-    """What the solver found out."""
-
-    SOLVED = enum.auto()
-    IMPOSSIBLE = enum.auto()
-    UNKNOWN = enum.auto()
-
-
 class Outcome(NamedTuple):
-    """The verdict and, if the program was solved, the labels of the units that it placed."""
+    """The labels of the units that the solver placed, or whether it proved that none exist."""
 
-    verdict: Verdict
-    labels: np.ndarray | None = None
+    labels: np.ndarray | None
+    impossible: bool = False
 
 
 def solve_program(
@@ -42,13 +33,13 @@ def solve_program(
     """
     units, k = rules.units, rules.k
     if not 0 < len(free) * k <= MAX_VARIABLES:
-        return Outcome(Verdict.UNKNOWN)
+        return Outcome(None)
     scores = np.zeros((len(free), k)) if table is None else table[free]
     row, cluster = np.nonzero(scores > -np.inf)
     unit, others = free[row], np.setdiff1d(np.arange(len(units.load)), free)
 
-    def sums(groups: Any, count: int, values: Any = 1.0, columns: Any = slice(None)) -> Any:
-        entries = np.broadcast_to(values, groups.shape), (groups, np.arange(len(row))[columns])
+    def sums(groups: Any, count: int, values: Any = 1.0) -> Any:
+        entries = np.broadcast_to(values, groups.shape), (groups, np.arange(len(row)))
         return scipy.sparse.csr_matrix(entries, shape=(count, len(row)))
 
     constraints: list[Any] = [(sums(row, len(free)), 1, 1)]
@@ -74,8 +65,8 @@ def solve_program(
         options=options,
     )
     if result.x is None:
-        return Outcome(Verdict.IMPOSSIBLE if result.status == 2 else Verdict.UNKNOWN)
-    return Outcome(Verdict.SOLVED, cluster[result.x > 0.5])
+        return Outcome(None, result.status == 2)
+    return Outcome(cluster[result.x > 0.5])
 
 
 def _apart(

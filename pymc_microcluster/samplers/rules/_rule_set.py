@@ -10,6 +10,7 @@ import scipy
 from pymc_microcluster._numba._jit import hot
 from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.numerics._random import golden_sequence
+from pymc_microcluster.samplers.assignment._bounds import sizes_from_table
 from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope, solve_flow
 from pymc_microcluster.samplers.rules._links import Links, index_by
 from pymc_microcluster.samplers.rules._loads import Loads, no_loads, sum_by
@@ -110,8 +111,7 @@ class RuleSet:
     @cached_property
     def size_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest number of items in each cluster."""
-        possible = self.log_w > -np.inf
-        lower, upper = possible.argmax(axis=1), possible.shape[1] - 1 - possible[:, ::-1].argmax(1)
+        lower, upper, _ = sizes_from_table(self.log_w)
         return np.broadcast_to(lower, self.k), np.broadcast_to(upper, self.k)
 
     def holds(self, labels: np.ndarray) -> bool:

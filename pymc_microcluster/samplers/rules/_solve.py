@@ -14,7 +14,7 @@ from pymc_microcluster.samplers.rules._contradictions import (
     explain_impossible,
 )
 from pymc_microcluster.samplers.rules._links import name_rows
-from pymc_microcluster.samplers.rules._program import Verdict, solve_program
+from pymc_microcluster.samplers.rules._program import solve_program
 from pymc_microcluster.samplers.rules._repair import repair
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
 
@@ -55,7 +55,7 @@ def legal_labels(
         if attempt in (2, 8):
             seconds = min(attempt, max(deadline - time.monotonic(), 0.01))
             outcome = solve_program(rules, barriers, np.arange(count), time_limit=seconds)
-            if outcome.verdict is Verdict.IMPOSSIBLE:
+            if outcome.impossible:
                 raise ValueError(explain_impossible(rules, allowed))
             if outcome.labels is not None and rules.holds(outcome.labels[rules.links.unit]):
                 return outcome.labels[rules.links.unit]

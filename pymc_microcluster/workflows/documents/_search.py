@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_microcluster.likelihoods.dense._von_mises_fisher import unit_rows
 from pymc_microcluster.likelihoods.multinomial._distribution import cluster_counts
 from pymc_microcluster.numerics._bessel import log_sphere_means
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
+from pymc_microcluster.numerics.neighbours._dense import closest_directions
 from pymc_microcluster.numerics.neighbours._min_hash import similar_rows
 from pymc_microcluster.samplers.moves._reseating import reseat_items
 from pymc_microcluster.samplers.partition._chain import Chain
@@ -170,13 +170,7 @@ class Search:
         pairs = [np.column_stack([by_size[:-1], by_size[1:]])]
         if scipy.sparse.issparse(self._features):
             return np.concatenate([*pairs, similar_rows(words, self.rng)[0]])
-        directions, wanted = unit_rows(vectors)[0], min(_NEIGHBOURS, len(sizes) - 1)
-        for rows in in_blocks(len(sizes), len(sizes)):
-            distances = -directions[rows] @ directions.T
-            distances[np.arange(len(rows)), rows] = np.inf
-            nearest = np.argpartition(distances, wanted - 1, axis=1)[:, :wanted]
-            pairs.append(np.column_stack([rows.repeat(wanted), nearest.ravel()]))
-        return np.concatenate(pairs)
+        return np.concatenate([*pairs, closest_directions(vectors, _NEIGHBOURS)])
 
     def _log_weights(
         self, sizes: np.ndarray, words: scipy.sparse.csr_array, vectors: np.ndarray

@@ -95,6 +95,7 @@ def _descend(search: Search, k: int) -> None:
 def _explore(search: Search) -> list[Stage]:
     """Merge until the clusters have clearly become less distinct, and return every stage."""
     n = len(search.items)
+    # The number of clusters to start from, which is raised if it proves too low.
     top = min(n, round(4 * math.sqrt(n)))
     while True:
         search.scatter(top)

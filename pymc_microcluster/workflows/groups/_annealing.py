@@ -68,7 +68,7 @@ def _without_rules(rng: np.random.Generator, rules: Rules) -> tuple[np.ndarray, 
 def best_under_rules(
     rng: np.random.Generator, problem: GroupsProblem, samples: np.ndarray
 ) -> np.ndarray:
-    """Anneal the last draw of each chain, and return the most probable labels that are met.
+    """Anneal the last draws of up to two chains, and return the most probable labels that are met.
 
     A Bayes action blends the draws, which would undo the balance that each of them has.
     """

@@ -11,7 +11,8 @@ from pymc_microcluster.samplers.assignment._min_cost_flow import Envelope, shrin
 from pymc_microcluster.workflows.groups._mixture import Mixture
 from pymc_microcluster.workflows.groups._rules import Rules
 
-#: Runs see at most this many rows, or this many for each group.
+#: Runs see at most this many rows, or this many for each group. Close calls in a longer table
+#: are settled without annealing or exchanges.
 SAMPLE_ROWS = 6000
 ROWS_PER_GROUP = 50
 MAX_ITERATIONS = 40
