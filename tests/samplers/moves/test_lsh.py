@@ -34,7 +34,7 @@ COUNTS = np.array(
 PROPOSALS = {
     "one bit, one cluster": (1, Proposal(1, 0, False, 0.0, 0.2, 0.2)),
     "three bits, two clusters": (3, Proposal(2, 2, False, 0.0, 0.1, 0.1)),
-    "crowds are scanned": (4, Proposal(2, 1, True, 0.05, 0.1, 0.1)),
+    "many near ones are scanned": (4, Proposal(2, 1, True, 0.05, 0.1, 0.1)),
     "several words": (130, Proposal(2, 20, False, 0.0, 0.2, 0.1)),
 }
 

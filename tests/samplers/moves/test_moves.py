@@ -177,7 +177,7 @@ def test_move_keeps_the_target(move, case):
     assert_frequencies(after, *target(case)[1:3])
 
 
-@pytest.mark.parametrize("move", [move for move in USES if "paced" not in move])
+@pytest.mark.parametrize("move", [move for move in USES if "scheduled" not in move])
 def test_one_update_is_reversible(move):
     """The correction for other terms of a model needs more than invariance."""
     case = {"repartition": "1 or 3, table"}.get(move, "bounds")
