@@ -13,7 +13,8 @@ from _harness import effective_size, peak_gigabytes, print_table, stopwatch, tim
 from _record_peers import splink_labels, tf_idf_labels
 
 import pymc_microcluster as pmc
-from pymc_microcluster.linkage._model import MAX_SIZE, entity_bands
+from pymc_microcluster.linkage._model import MAX_SIZE
+from pymc_microcluster.linkage.evidence._size_bands import size_bands
 from pymc_microcluster.linkage.sampling import _rounds, _shards
 
 FILES = """abt_buy walmart_amazon dblp_acm affiliations cora chicago restaurants households census
@@ -166,7 +167,7 @@ def moves(arguments: argparse.Namespace) -> None:
     rows = [efficiency("deduplicate, from DataFrame to result", result.idata, seconds)]
     means = result.idata.posterior.mean(("chain", "draw"))
     records = pmc.encode_records(table)
-    bands = entity_bands(records, False, MAX_SIZE)
+    bands = size_bands(min(len(table), MAX_SIZE))
     fields = means["distortion"], means["slip_shares"][:, :3], means["concentration"]
     with pm.Model():
         z = pmc.ESC("z", len(table), means["size_shares"].to_numpy()[bands.band] * bands.within)

@@ -23,9 +23,13 @@ import psutil
 from _harness import peak_gigabytes, print_table, timed
 
 import pymc_microcluster as pmc
-from pymc_microcluster.linkage._model import MAX_SIZE, entity_bands
+from pymc_microcluster.linkage._model import MAX_SIZE
+from pymc_microcluster.linkage.evidence._base import Participants
+from pymc_microcluster.linkage.evidence.cells._evidence import CellEvidence
+from pymc_microcluster.linkage.reading._records import from_public
 from pymc_microcluster.linkage.sampling._dask import DaskExecutor
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, _Run
+from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.workflows._progress import Phases
 
 
@@ -92,10 +96,14 @@ def workers(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespac
     A plain loop on both workers at once shows what the machine's second core is worth meanwhile.
     """
     records, rounds = pmc.encode_records(table, block_on=arguments.block_on), 100
-    bands = entity_bands(records, False, MAX_SIZE)
-    spec = RunSpec(records, np.arange(len(table)), False, bands, rounds // 2, rounds // 2, 1, 2, 0)
+    every, links = np.arange(len(table)), check_links(None, None, len(table))
+    evidence = CellEvidence(from_public(records), Participants(every, every), links, MAX_SIZE)
+    spec = RunSpec(rounds // 2, rounds // 2, 1, 2, 0)
     with cluster(1) as one, cluster(2) as two:
-        runs = [_Run(spec, DaskExecutor(spec.chains, client), None, None) for client in (one, two)]
+        runs = [
+            _Run(evidence, spec, DaskExecutor(spec.chains, client), None, None)
+            for client in (one, two)
+        ]
         seconds, loops = np.zeros((rounds, 2)), np.zeros((rounds, 2))
         for number in range(rounds):
             seconds[number] = [timed(run.advance)[1] for run in runs]

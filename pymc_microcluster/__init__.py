@@ -41,7 +41,8 @@ from pymc_microcluster.likelihoods.pairs._distribution import PairEvidence
 from pymc_microcluster.linkage._deduplicate import deduplicate
 from pymc_microcluster.linkage._model import deduplication_model
 from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords, encode_records
+from pymc_microcluster.linkage.reading._encoding import encode_records
+from pymc_microcluster.linkage.reading._records import EncodedRecords
 from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.priors._crp import CRP
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical

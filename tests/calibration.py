@@ -12,11 +12,11 @@ import pymc as pm
 from scipy import stats
 
 import pymc_microcluster as pmc
-from pymc_microcluster.linkage._model import entity_bands
 from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, run_rounds
 from pymc_microcluster.linkage.sampling._trace import build_trace
 from pymc_microcluster.workflows._progress import Phases
+from tests.linkage.runs import cell_evidence
 
 N = 12
 
@@ -161,11 +161,8 @@ class Records:
 
     def posterior(self, rng, x, tune, draws):
         records, seed = dataclasses.replace(self.records, codes=x), int(rng.integers(2**62))
-        bands = entity_bands(records, False, 4)
-        spec = RunSpec(
-            records, np.arange(N), False, bands, draws, tune, sweeps=2, chains=1, seed=seed
-        )
-        snapshot = run_rounds(spec, ThreadExecutor(1, 1), None, Phases(False))
+        evidence, spec = cell_evidence(records, 4), RunSpec(draws, tune, 2, 1, seed)
+        snapshot = run_rounds(evidence, spec, ThreadExecutor(1, 1), None, Phases(False))
         posterior = build_trace(snapshot, np.arange(N), draws, self.model).posterior
         values = {name: posterior[name].to_numpy()[0] for name in posterior.data_vars}
         return [{name: values[name][draw] for name in values} for draw in range(draws)]

@@ -1,16 +1,18 @@
 """Finding the records of a table that describe the same entity, in one call."""
 
+import itertools
 import os
 from typing import Any
 
 from pymc_microcluster._runtime._checks import RandomSeed, check_count
-from pymc_microcluster.linkage._fitting import fit
+from pymc_microcluster.linkage._fitting import fit, place
+from pymc_microcluster.linkage._format_1 import open_problem
 from pymc_microcluster.linkage._model import MAX_SIZE
 from pymc_microcluster.linkage._problem import Problem, Settings, own_copy
-from pymc_microcluster.linkage.result._result import DeduplicationResult
+from pymc_microcluster.linkage.evidence._kinds import evidence_kind
+from pymc_microcluster.linkage.result._result import DeduplicationResult, make_result
 from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, fingerprint
 from pymc_microcluster.linkage.sampling._cluster import Cluster, check_client
-from pymc_microcluster.linkage.sampling._sites import HERE, Site
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, in_memory, is_dask_frame
 from pymc_microcluster.linkage.sampling._trace import expected_label_bytes
 from pymc_microcluster.samplers.rules._links import check_links
@@ -22,10 +24,6 @@ from pymc_microcluster.workflows._sampling import Sampling, check_sampling
 
 __all__ = ["deduplicate"]
 
-#: Above each of these numbers of records the default chains are shorter.
-_SEVERAL, _MANY = 5000, 20_000
-#: Scored pairs leave no parameters of the fields to learn, so their chains are shorter too.
-_SCORED_DRAWS, _SCORED_TUNE = 250, 60
 #: Working memory beside the draws, from the peaks in ``benchmarks/scaling.py``.
 _BYTES_PER_CELL, _BYTES_PER_RECORD_AND_CHAIN = 250, 300
 #: The same for the client of a cluster that holds the table, from ``benchmarks/cluster.py``.
@@ -129,22 +127,14 @@ def deduplicate(
     if client is not None:
         check_client(client)
     table: Any
+    starmap: Any
     if client is not None and is_dask_frame(records):
         table = SpreadTable("records", records, Cluster(client))
-        site: Site = table.cluster
+        starmap = table.starmap
     else:
-        site, table = HERE, as_table("records", in_memory(records, client)).copy()
+        table, starmap = as_table("records", in_memory(records, client)).copy(), itertools.starmap
     source, block_on = (to_pandas(in_memory(key, client)) for key in (source, block_on))
     links = check_links(together, apart, table.index)
-    store = None if checkpoint is None else Checkpoint(checkpoint)
-    format_1 = store is not None and store.settings.get("method") == "format 1"
-    default_draws, default_tune = _default_lengths(len(table), format_1=format_1)
-    lengths = default_draws if draws is None else draws, default_tune if tune is None else tune
-    sampling = check_sampling(*lengths, chains, cores, random_seed, progressbar)
-    sweeps, max_size = check_count("sweeps", sweeps), check_count("max_size", max_size, minimum=2)
-    _check_fits(table, site, sampling)
-    if store:
-        store.agree(records=fingerprint(table, site))
     settings = Settings(
         fields=own_copy(fields),
         source=own_copy(source),
@@ -152,35 +142,36 @@ def deduplicate(
         shared=own_copy(shared),
         one_per_source=own_copy(one_per_source),
         answers=links.as_table(),
-        max_size=max_size,
-        sweeps=sweeps,
-        format_1=format_1,
+        max_size=check_count("max_size", max_size, minimum=2),
+        sweeps=check_count("sweeps", sweeps),
     )
-    problem = Problem(table, settings, site)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    problem = open_problem(table, settings, store)
+    usual = problem.default_lengths(len(table))
+    lengths = usual[0] if draws is None else draws, usual[1] if tune is None else tune
+    sampling = check_sampling(*lengths, chains, cores, random_seed, progressbar)
+    _check_fits(table, sampling)
+    if store:
+        store.agree(records=fingerprint(table, starmap))
     with Phases(sampling.progressbar)("Finding similar values"):
-        is_scored = site.run(_is_scored, problem.held())
-    if is_scored and draws is None:
-        sampling = sampling._replace(draws=min(sampling.draws, _SCORED_DRAWS))
-    if is_scored and tune is None:
-        sampling = sampling._replace(tune=_SCORED_TUNE)
-    return fit(problem, sampling, client=client, store=store, seeded=random_seed is not None)
+        placed = place(problem)
+        usual = placed.site.run(_adapt_lengths, placed.held, *usual)
+    sampling = sampling._replace(
+        draws=usual[0] if draws is None else sampling.draws,
+        tune=usual[1] if tune is None else sampling.tune,
+    )
+    seeded = random_seed is not None
+    return make_result(*fit(placed, sampling, client=client, store=store, seeded=seeded))
 
 
-def _default_lengths(n: int, *, format_1: bool) -> tuple[int, int]:
-    """Return draws and tuning rounds. A checkpoint of format 1 keeps those that it began with."""
-    if n > _MANY:
-        return (150, 100) if format_1 else (200, 40)
-    return (500, 250) if n <= _SEVERAL or format_1 else (250, 50)
+def _adapt_lengths(problem: Problem, draws: int, tune: int) -> tuple[int, int]:
+    return evidence_kind(problem.records.roles).lengths(draws, tune)
 
 
-def _is_scored(problem: Problem) -> bool:
-    return problem.records._roles.method != "cells"
-
-
-def _check_fits(table: Any, site: Site, sampling: Sampling) -> None:
+def _check_fits(table: Any, sampling: Sampling) -> None:
     n, chains = len(table), sampling.chains
     per_record = _BYTES_PER_CELL * len(table.columns) + _BYTES_PER_RECORD_AND_CHAIN * chains
-    working = n * (per_record if site is HERE else _CLIENT_BYTES_PER_RECORD)
+    working = n * (_CLIENT_BYTES_PER_RECORD if isinstance(table, SpreadTable) else per_record)
     label_bytes = expected_label_bytes(n * chains * sampling.draws)
     try:
         check_memory(n, sampling, label_bytes=label_bytes, working=working)

@@ -10,21 +10,18 @@ import pytensor.tensor as pt
 from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster._runtime._checks import check_count
-from pymc_microcluster.likelihoods.pairs._distribution import PairEvidence
-from pymc_microcluster.linkage.evidence._scores import PairScores, score_pairs
-from pymc_microcluster.linkage.evidence._size_bands import SizeBands, size_bands
-from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords, encode_records
-from pymc_microcluster.linkage.sampling import _parameters as prior
+from pymc_microcluster.linkage.evidence._base import Evidence, Participants
+from pymc_microcluster.linkage.evidence._kinds import evidence_kind
+from pymc_microcluster.linkage.reading._encoding import encode_records
+from pymc_microcluster.linkage.reading._records import EncodedRecords, Records, from_public
 from pymc_microcluster.priors._esc import ESC
 from pymc_microcluster.priors._known_links import KnownLinks
 from pymc_microcluster.priors.kernels._esc_normaliser import log_renewal
-from pymc_microcluster.samplers.rules._links import Links, check_links, name_rows
+from pymc_microcluster.samplers.rules._links import Links, check_links, links_among, name_rows
 
 __all__ = ["deduplication_model"]
 
 MAX_SIZE = 1000
-SLIPS = ["closest", "close", "loose", "unrelated"]
 
 
 def deduplication_model(
@@ -71,75 +68,42 @@ def deduplication_model(
         - ``concentration``: for each field, how seldom duplicates repeat each other's mistakes.
     """
     records = records if isinstance(records, EncodedRecords) else encode_records(records)
-    exclusive, links = (
-        records._exclusive(one_per_source),
-        check_links(together, apart, len(records)),
-    )
+    records, rows = from_public(records, one_per_source), np.arange(len(records))
+    links = check_links(together, apart, len(rows))
     max_size = check_count("max_size", max_size, minimum=2)
-    check_together(links, records, exclusive, max_size, pd.RangeIndex(len(records)))
-    bands = entity_bands(records, exclusive, max_size)
-    scores = score_pairs(records, exclusive, links, bands)
-    return build_model(records, exclusive, scores.bands if scores else bands, links, scores)
+    check_together(links, records, max_size, pd.RangeIndex(len(rows)))
+    kind = evidence_kind(records.roles)
+    return build_model(kind(records, Participants(rows, rows), links, max_size))
 
 
-def build_model(
-    records: EncodedRecords,
-    one_per_source: Any,
-    bands: SizeBands,
-    links: Links,
-    scores: PairScores | None,
-) -> pm.Model:
-    """Build the model from checked arguments; ``scores`` take the place of ``NoisyRecords``."""
-    n, coords = len(records), {"sizes": bands.names()}
-    if scores is None:
-        coords |= {"field": list(map(str, records.fields)), "slip": SLIPS}
-    with compiling(), pm.Model(coords=coords) as model:
+def build_model(evidence: Evidence) -> pm.Model:
+    """Build the model of the rows that are sampled."""
+    n, bands = len(evidence.rows), evidence.bands
+    links = links_among(evidence.links, evidence.rows)
+    with compiling(), pm.Model(coords={"sizes": bands.names()}) as model:
         size_shares = pm.Dirichlet("size_shares", bands.prior, dims="sizes")
         size_dist = size_shares[bands.band] * bands.within
         z = ESC("z", n, size_dist, dtype="int32")
         # That the sizes add up to n is itself observed, which also makes size_shares conjugate.
         pm.Potential("n_records", call_with_gradient(log_renewal, [pt.log(size_dist)], n=n))
-
-        if scores is None:
-            _observe_cells(z, records, one_per_source)
-        else:
-            seats = records._seats(one_per_source)
-            PairEvidence(
-                "records",
-                z,
-                pd.DataFrame(scores.pairs).assign(score=scores.scores),
-                default=scores.default,
-                sources=np.where(seats < 0, np.nan, seats),
-                blocks=records.blocks,
-            )
+        evidence.observe(z)
         if not links.is_empty:
             KnownLinks("answers", z, together=links.together.split(), apart=links.apart.split())
     return model
 
 
-def _observe_cells(z: Any, records: EncodedRecords, one_per_source: Any) -> None:
-    distortion = pm.Beta("distortion", *prior.DISTORTION_PRIOR, dims="field")
-    slip_shares = pm.Dirichlet("slip_shares", list(prior.SLIP_PRIOR), dims=("field", "slip"))
-    concentration = pm.LogNormal("concentration", *prior.CONCENTRATION_PRIOR, dims="field")
-    parameters = distortion, slip_shares[:, :-1], concentration
-    NoisyRecords("records", z, records, *parameters, one_per_source=one_per_source)
-
-
-def check_together(
-    links: Links, records: EncodedRecords, one_per_source: Any, max_size: int, index: pd.Index
-) -> None:
+def check_together(links: Links, records: Records, max_size: int, index: pd.Index) -> None:
     """Refuse answers that join rows which the other arguments keep apart."""
     rows = np.unique(links.together.items)
     if not len(rows):
         return
-    seats = records._seats(one_per_source)[rows]
-    blocks = np.zeros(len(rows)) if records.blocks is None else records.blocks[rows]
-    joined = pd.DataFrame({"unit": links.unit[rows], "seat": seats, "block": blocks})
+    blocks, sources = (limit[rows] for limit in records.limits)
+    joined = pd.DataFrame({"unit": links.unit[rows], "source": sources, "block": blocks})
     units = joined.groupby("unit")["block"]
     faults = {
         "one of them is empty": (records.codes[rows] < 0).all(axis=1),
         "block_on keeps them apart": units.transform("nunique") > 1,
-        "one_per_source keeps them apart": joined.duplicated(["unit", "seat"]) & (seats >= 0),
+        "one_per_source keeps them apart": joined.duplicated(["unit", "source"]) & (sources >= 0),
         f"max_size is {max_size}": units.transform("size") > max_size,
     }
     for reason, is_wrong in faults.items():
@@ -149,11 +113,3 @@ def check_together(
                 f"together joins {name_rows(index, members)}, but {reason}. Drop that answer, or "
                 "change the other argument."
             )
-
-
-def entity_bands(records: EncodedRecords, one_per_source: Any, max_size: int) -> SizeBands:
-    """Return the bands of all the sizes that an entity may have."""
-    largest = min(len(records), max_size)
-    return size_bands(
-        min(largest, len(records._source_shares)) if one_per_source is True else largest
-    )

@@ -2,24 +2,20 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
-from pymc_microcluster.linkage._model import build_model, check_together, entity_bands
-from pymc_microcluster.linkage.evidence._scores import PairScores, score_pairs
-from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.reading._encoding import (
-    EncodedRecords,
-    EncodingOptions,
-    copies_of_rows,
-    encode_at,
-)
-from pymc_microcluster.linkage.sampling._sites import HERE, Held, Site
-from pymc_microcluster.samplers.rules._links import Links, links_among, merge_links
+from pymc_microcluster.linkage._model import check_together
+from pymc_microcluster.linkage.evidence._base import Evidence, Participants
+from pymc_microcluster.linkage.evidence._kinds import evidence_kind
+from pymc_microcluster.linkage.reading._calls import StarMap
+from pymc_microcluster.linkage.reading._encoding import read_columns
+from pymc_microcluster.linkage.reading._records import Records, copies_of_rows
+from pymc_microcluster.samplers.rules._links import Links, merge_links
 
 #: Of a row with more exact copies than the first number, the second number take part.
 _MANY_COPIES, _KEPT_COPIES = 60, 20
@@ -37,8 +33,8 @@ class Settings(NamedTuple):
     answers: np.ndarray
     max_size: int
     sweeps: int
-    #: Whether the run goes on from a checkpoint of format 1, under the comparisons of that time.
-    format_1: bool
+    #: Read only by ``_format_1``.
+    format_1: bool = False
 
 
 def own_copy(argument: Any) -> Any:
@@ -51,109 +47,63 @@ def own_copy(argument: Any) -> Any:
 
 
 class Problem:
-    """Each part is worked out on first use, so a loaded result pays only for what it needs.
+    """Each part is worked out on first use, so a loaded result pays only for what it needs."""
 
-    If another ``site`` holds the table's columns, the parts are those of :meth:`held`.
-    """
-
-    def __init__(self, table: Any, settings: Settings, site: Site = HERE) -> None:
-        self.table, self.settings, self.site = table, settings, site
+    def __init__(self, table: Any, settings: Settings, records: Records | None = None) -> None:
+        self.table, self.settings, self._encoded = table, settings, records
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move a task or its data.
-        return vars(self).get("records").__sizeof__()
+        return self._encoded.__sizeof__()
 
-    def held(self) -> Held:
-        """Return the problem as the site holds it: encoded, and on a cluster without its cells."""
-        return self if self.site is HERE else self._elsewhere
+    @staticmethod
+    def default_lengths(n: int) -> tuple[int, int]:
+        """Return the numbers of draws and tuning rounds for ``n`` rows."""
+        return (500, 250) if n <= 5000 else (250, 50) if n <= 20_000 else (200, 40)
 
-    @functools.cached_property
-    def _elsewhere(self) -> Held:
-        settings = self.settings._replace(source=None, block_on=None)
-        return self.site.submit(_encoded_problem, self.table.held_index, settings, self._encode())
-
-    def _encode(self) -> Held:
-        reading = EncodingOptions(*self.settings[:4], self.settings.format_1, for_any_model=False)
-        return encode_at(self.site, self.table, reading)
+    def encode(self, starmap: StarMap, *, for_matching: bool) -> Records:
+        """Read the table, and encode it for the evidence that suits it."""
+        fields, source, block_on, shared, *_ = self.settings
+        table = read_columns(starmap, self.table, fields, source, block_on).with_roles(shared)
+        return evidence_kind(table.roles).encode(table, for_matching=for_matching)
 
     @functools.cached_property
-    def records(self) -> EncodedRecords:
+    def records(self) -> Records:
         """All rows of the table."""
-        return self._encode()
-
-    @functools.cached_property
-    def one_per_source(self) -> bool | tuple[str, ...]:
-        """The sources that are free of duplicates."""
-        return self.records._exclusive(self.settings.one_per_source)
-
-    @functools.cached_property
-    def links(self) -> Links:
-        """The answers about all rows."""
-        links = merge_links([self.settings.answers], len(self.table))
-        check_together(
-            links, self.records, self.one_per_source, self.settings.max_size, self.table.index
-        )
-        return links
-
-    @functools.cached_property
-    def participants(self) -> "Participants":
-        """The rows that the model describes."""
-        is_free = ~self.links.is_linked & (self.records._seats(self.one_per_source) < 0)
-        may_follow = None if self.settings.format_1 else is_free
-        return choose_participants(self.records, may_follow, self.settings.max_size)
-
-    @functools.cached_property
-    def modelled(self) -> EncodedRecords:
-        """The records of those rows."""
-        rows = self.participants.rows
-        return self.records if len(rows) == len(self.records) else self.records.take(rows)
-
-    @functools.cached_property
-    def scores(self) -> PairScores | None:
-        """The scores of pairs of those rows, unless ``NoisyRecords`` describes them."""
-        links = links_among(self.links, self.participants.rows)
-        return score_pairs(self.modelled, self.one_per_source, links, self.plain_bands)
+        records = self._encoded or self.encode(itertools.starmap, for_matching=True)
+        return records.limited(self.settings.one_per_source)
 
     @property
-    def bands(self) -> SizeBands:
-        """The sizes that entities may have, and their prior."""
-        return self.scores.bands if self.scores else self.plain_bands
+    def method(self) -> str:
+        """What a checkpoint calls the way in which rows are compared."""
+        return self.records.roles.method
 
     @property
-    def plain_bands(self) -> SizeBands:
-        """The same, before any scores have changed the prior."""
-        return entity_bands(self.modelled, self.one_per_source, self.settings.max_size)
+    def may_restart(self) -> bool:
+        """Whether the run should start again with other shared columns if entities run away."""
+        return self.settings.shared is None and not self.evidence.allows_look_alikes
 
-    def model(self) -> pm.Model:
-        """Build the PyMC model."""
-        links = links_among(self.links, self.participants.rows)
-        return build_model(self.modelled, self.one_per_source, self.bands, links, self.scores)
+    @functools.cached_property
+    def evidence(self) -> Evidence:
+        """What the cells and the answers say."""
+        records, max_size = self.records, self.settings.max_size
+        links = merge_links([self.settings.answers], len(records))
+        check_together(links, records, max_size, self.table.index)
+        kind, is_free = evidence_kind(records.roles), self.free_rows(links)
+        return kind(records, _participants(kind, records, is_free, max_size), links, max_size)
+
+    def free_rows(self, links: Links) -> np.ndarray:
+        """Tell which rows are bound by no rule, and so may follow an exact copy."""
+        return ~links.is_linked & (self.records.limits.sources < 0)
 
     def with_answers(self, links: Links) -> "Problem":
         """Return the problem with other answers, without reading the table again."""
-        problem = Problem(self.table, self.settings._replace(answers=links.as_table()))
-        problem.records = self.records
-        return problem
+        settings = self.settings._replace(answers=links.as_table())
+        return type(self)(self.table, settings, self.records)
 
 
-def _encoded_problem(index: pd.Index, settings: Settings, records: EncodedRecords) -> Problem:
-    problem = Problem(pd.DataFrame(index=index), settings)
-    problem.records = records
-    # This works out every part, so that a worker that gets a copy need not.
-    _ = problem.bands
-    return problem
-
-
-class Participants(NamedTuple):
-    """The ``rows`` that are sampled. Each other row always has the label of its ``leader``."""
-
-    rows: np.ndarray
-    #: ``(n,)`` rows of the table. One that is sampled, or that stays alone, leads itself.
-    leaders: np.ndarray
-
-
-def choose_participants(
-    records: EncodedRecords, is_free: np.ndarray | None, max_size: int
+def _participants(
+    kind: type[Evidence], records: Records, is_free: np.ndarray, max_size: int
 ) -> Participants:
     """Leave out the empty rows, and the surplus copies among the rows that are free of rules.
 
@@ -164,21 +114,20 @@ def choose_participants(
     taking_part, leaders = (records.codes >= 0).any(axis=1), np.arange(n)
     if not taking_part.any():
         return Participants(leaders, leaders)
-    if is_free is not None:
-        copies = np.where(is_free & taking_part, copies_of_rows(records), n)
-        for copied in np.flatnonzero(np.bincount(copies, minlength=n)[:n] > _MANY_COPIES):
-            rows = np.flatnonzero(copies == copied)
-            values = records.codes[rows[0]]
-            # In a table of a few categories, strangers have equal rows too.
-            chance = records._vocabulary.table[values[values >= 0], 0].prod()
-            if records._roles.method != "words" and chance * (n - len(rows)) > 0.1:
-                continue
-            kept = min(_KEPT_COPIES, max_size)
-            following = max(kept, max_size - kept)
-            rest = rows[following:]
-            leaders[rows[kept:following]] = rows[0]
-            leaders[rest] = rest[np.arange(len(rest)) // max_size * max_size]
-            taking_part[rows[kept:]] = False
+    copies = np.where(is_free & taking_part, copies_of_rows(records), n)
+    for copied in np.flatnonzero(np.bincount(copies, minlength=n)[:n] > _MANY_COPIES):
+        rows = np.flatnonzero(copies == copied)
+        values = records.codes[rows[0]]
+        # In a table of a few categories, distinct entities have equal rows too.
+        chance = records.vocabulary.table[values[values >= 0], 0].prod()
+        if kind.compares_cells and chance * (n - len(rows)) > 0.1:
+            continue
+        kept = min(_KEPT_COPIES, max_size)
+        following = max(kept, max_size - kept)
+        rest = rows[following:]
+        leaders[rows[kept:following]] = rows[0]
+        leaders[rest] = rest[np.arange(len(rest)) // max_size * max_size]
+        taking_part[rows[kept:]] = False
     return Participants(np.flatnonzero(taking_part), leaders)
 
 

@@ -12,6 +12,7 @@ from scipy import sparse, special, stats
 
 import pymc_microcluster as pmc
 from pymc_microcluster._pymc._compat import make_trace
+from pymc_microcluster.linkage.reading._records import from_public
 from tests.enumeration import all_assignments, all_partitions, assert_mean
 from tests.likelihoods.dense import oracle
 from tests.likelihoods.multinomial import oracle as words_oracle
@@ -183,7 +184,7 @@ def test_a_replicated_record_is_a_further_copy():
     add = lambda z: pmc.NoisyRecords("y", z, records, 0.3, 0, 2)  # noqa: E731
     y = replicate(add, np.array([0, 0, 1, 2, 2]), 1000).to_numpy()[..., 0]
     same = records.codes[:4] == np.arange(3)
-    copy = 0.7 * same + 0.3 * records._vocabulary.table[:3, 0]
+    copy = 0.7 * same + 0.3 * from_public(records).vocabulary.table[:3, 0]
     pair = (2 * (copy[0] + copy[1]) + same[0] + same[1]) / 6
     assert_mean(y[:, :4, None] == np.arange(3), [pair, pair, copy[2], copy[3]])
     assert (y[:, 4] == -1).all()

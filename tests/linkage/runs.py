@@ -3,9 +3,20 @@
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster.linkage.evidence._base import Participants
+from pymc_microcluster.linkage.evidence.cells._evidence import CellEvidence
+from pymc_microcluster.linkage.reading._records import from_public
 from pymc_microcluster.linkage.sampling import _rounds
+from pymc_microcluster.samplers.rules._links import check_links
 
 QUICK = {"draws": 60, "tune": 30, "cores": 1, "random_seed": 0, "progressbar": False}
+
+
+def cell_evidence(encoded, max_size, one_per_source=False):
+    records, rows = from_public(encoded, one_per_source), np.arange(len(encoded))
+    return CellEvidence(
+        records, Participants(rows, rows), check_links(None, None, len(rows)), max_size
+    )
 
 
 def assert_same(result, expected):

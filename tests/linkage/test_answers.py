@@ -133,7 +133,7 @@ def test_parameters_drawn_afterwards_agree_with_those_of_the_sampler():
     result = pmc.deduplicate(table, shared=[], **QUICK | {"draws": 200, "tune": 100})
     sampled = result.idata.posterior
     later = make_trace({"posterior": {"z": sampled["z"].to_numpy()}}, {}, {})
-    add_field_draws(later, result._problem)
+    add_field_draws(later, result._problem.evidence)
     for name in ("distortion", "slip_shares", "concentration"):
         gap = (later.posterior[name] - sampled[name]).mean(("chain", "draw"))
         assert (abs(gap) < sampled[name].std(("chain", "draw"))).all(), name

@@ -14,7 +14,7 @@ from tests.linkage.runs import QUICK, assert_same
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
 SHORT = QUICK | {"draws": 20, "tune": 15}
 PEOPLE = pmc.datasets.simulate_records(150, duplicates=0, missing=0, random_seed=0).data
-HOMES = pmc.datasets.simulate_records(400, kind="households", random_seed=0)
+HOUSEHOLDS = pmc.datasets.simulate_records(400, kind="households", random_seed=0)
 
 
 def f1(table, truth, **options):
@@ -32,20 +32,20 @@ def stacked(*tables):
 @pytest.mark.parametrize(
     "headers",
     [
-        list(HOMES.data),
+        list(HOUSEHOLDS.data),
         ["Vorname", "Nachname", "Geburtsdatum", "Straße", "Ort", "PLZ", "Telefon"],
         list("abcdefg"),
     ],
     ids=["English", "German", "none"],
 )
 def test_relatives_stay_apart_and_movers_are_found(headers):
-    result = pmc.deduplicate(HOMES.data.set_axis(headers, axis=1), **SHORT)
-    assert pmc.pairwise_scores(result.labels, HOMES.labels).f1 > 0.95
+    result = pmc.deduplicate(HOUSEHOLDS.data.set_axis(headers, axis=1), **SHORT)
+    assert pmc.pairwise_scores(result.labels, HOUSEHOLDS.labels).f1 > 0.95
     assert result.comparisons["shared"].tolist() == [False, True, False, True, True, True, True]
 
 
 def test_shared_overrides_the_guess():
-    table, truth = HOMES
+    table, truth = HOUSEHOLDS
     assert f1(table, truth, shared=["surname", "address", "town", "postcode", "phone"]) > 0.95
     merged = pmc.deduplicate(table, shared=[], **SHORT)
     assert pmc.pairwise_scores(merged.labels, truth).precision < 0.5
@@ -140,8 +140,8 @@ def test_two_readings_get_a_warning_that_shared_settles():
     table = PEOPLE.drop(columns="address").assign(
         a=[f"k{x**3}" for x in range(150)], b=PEOPLE["surname"].str[::-1] + "q"
     )
-    strangers = pmc.datasets.simulate_records(60, duplicates=0, random_seed=1).data
-    others = table[:60].assign(**strangers[["given_name", "birth_date"]])
+    unrelated = pmc.datasets.simulate_records(60, duplicates=0, random_seed=1).data
+    others = table[:60].assign(**unrelated[["given_name", "birth_date"]])
     table, _ = stacked(table, others)
     with pytest.warns(UserWarning, match=r"differ in \['given_name', 'birth_date'\], as in row"):
         assert pmc.deduplicate(table, **SHORT).n_entities < 160
@@ -194,5 +194,5 @@ def test_the_sampler_draws_from_the_model_of_scored_pairs():
 def test_duplicates_with_errors_in_several_columns_are_not_taken_for_look_alikes():
     noisy = pmc.datasets.simulate_records(1000, distortion=0.45, missing=0.12, random_seed=2).data
     assert not pmc.encode_records(noisy).comparisons["shared"].any()
-    homes = pmc.datasets.simulate_records(400, kind="households", distortion=0.45, random_seed=2)
-    assert pmc.encode_records(homes.data).comparisons["shared"].any()
+    families = pmc.datasets.simulate_records(400, kind="households", distortion=0.45, random_seed=2)
+    assert pmc.encode_records(families.data).comparisons["shared"].any()

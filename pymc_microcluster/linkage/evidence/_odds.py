@@ -1,23 +1,20 @@
 """The log odds of pairs of rows, and the logistic regression that fits them."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from pymc_microcluster.linkage.evidence._base import Widen
 from pymc_microcluster.linkage.reading._terms import Limits
-
-#: Adds further ``(m, 2)`` pairs of a new row and an old one to the candidates.
-Widen = Callable[[np.ndarray], np.ndarray]
 
 
 class PairModel(Protocol):
     """What a method of scoring has fitted, which also serves for rows that come later."""
 
     def score(
-        self, new: pd.DataFrame, limits: Limits, indexed: Limits, widen: Widen
+        self, new: pd.DataFrame, limits: Limits, widen: Widen
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return ``(m, 2)`` pairs of a new row and an old one, their features and log odds."""
 
@@ -54,15 +51,6 @@ class PairOdds(NamedTuple):
     curve: np.ndarray
     model: PairModel
     correction: np.ndarray | None = None
-
-    def of_new_rows(
-        self, new: pd.DataFrame, limits: Limits, indexed: Limits, widen: Widen
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``(m, 2)`` pairs of a new row and an old one, and their log odds."""
-        pairs, features, log_odds = self.model.score(new, limits, indexed, widen)
-        if self.correction is not None:
-            log_odds = log_odds + features @ self.correction[:-1] + self.correction[-1]
-        return pairs, log_odds
 
 
 #: Beyond these log odds a pair is certain, and must not outweigh all others in a mean.

@@ -1,10 +1,9 @@
 """From a table and the user's answers to the log Bayes factors of its pairs of rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster.likelihoods.pairs._distribution import PairObservations
 from pymc_microcluster.linkage.evidence._average_linkage import (
     Groups,
     average_linkage,
@@ -19,9 +18,6 @@ from pymc_microcluster.linkage.evidence._odds import (
     fit_logistic,
 )
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.evidence.look_alikes._mixture import look_alike_odds
-from pymc_microcluster.linkage.evidence.text._words import word_odds
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords, copies_of_rows
 from pymc_microcluster.samplers.rules._links import Links
 
 #: An unlisted pair has these log odds at most, and a log Bayes factor of at most the second.
@@ -65,32 +61,19 @@ class PairScores(NamedTuple):
     bands: SizeBands
     odds: PairOdds
 
-    def observations(self, records: EncodedRecords, one_per_source: Any) -> PairObservations:
-        """Index the scores for a sampler."""
-        blocks = np.zeros(len(records), np.int32) if records.blocks is None else records.blocks
-        seats = records._seats(one_per_source)
-        return PairObservations(self.scores, self.pairs, self.default, seats, blocks)
-
 
 def score_pairs(
-    records: EncodedRecords, one_per_source: Any, links: Links, bands: SizeBands
-) -> PairScores | None:
-    """Score the pairs, or return None for a table that :class:`NoisyRecords` describes."""
-    if records._roles.method == "cells":
-        return None
-    n, seats = len(records), records._seats(one_per_source)
-    asked, is_same = answered_pairs(links)
-    apart = asked[~is_same]
-    if records._roles.method == "words":
-        # Exact copies would fill each other's lists of neighbours, so they start as one group.
-        copies = np.where(links.is_linked | (seats >= 0), -1, copies_of_rows(records))
-        labels = np.unique(np.where(copies < 0, n + links.unit, copies), return_inverse=True)[1]
-        start = Groups(labels, apart)
-        odds = word_odds(records, seats, start, asked)
-    else:
-        start, odds = Groups(links.unit, apart), look_alike_odds(records, one_per_source, asked)
+    odds: PairOdds,
+    groups: np.ndarray,
+    sources: np.ndarray,
+    asked: np.ndarray,
+    is_same: np.ndarray,
+    bands: SizeBands,
+) -> PairScores:
+    """Correct the odds by the answers, and pool them within entities that grow from ``groups``."""
+    n = len(groups)
     odds = _after_answers(odds, asked, is_same, n)
-    start = start._replace(barred=np.concatenate([apart, _rivals(odds, seats)]))
+    start = Groups(groups, np.concatenate([asked[~is_same], _rivals(odds, sources)]))
     log_odds = np.clip(odds.log_odds, LEAST, MOST)
     labels = average_linkage(odds.pairs, log_odds, odds.floor, start)
     pairs = distinct_pairs([odds.pairs, pairs_within(labels, n)], n)
@@ -110,12 +93,12 @@ def answered_pairs(links: Links) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([together, apart]), np.arange(len(together) + len(apart)) < len(together)
 
 
-def _rivals(odds: PairOdds, seats: np.ndarray) -> np.ndarray:
+def _rivals(odds: PairOdds, sources: np.ndarray) -> np.ndarray:
     """Return pairs of one exclusive source that are both likely partners of some third row."""
     likely = odds.pairs[odds.log_odds > 0]
     owners, partners = np.concatenate([likely, likely[:, ::-1]]).T
-    owners, partners = owners[seats[partners] >= 0], partners[seats[partners] >= 0]
-    return partners[pairs_within(owners * (seats.max() + 1) + seats[partners], 20)]
+    owners, partners = owners[sources[partners] >= 0], partners[sources[partners] >= 0]
+    return partners[pairs_within(owners * (sources.max() + 1) + sources[partners], 20)]
 
 
 def _after_answers(odds: PairOdds, asked: np.ndarray, is_same: np.ndarray, n: int) -> PairOdds:

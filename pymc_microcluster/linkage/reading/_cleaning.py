@@ -39,6 +39,10 @@ class Column(NamedTuple):
     form: str
     phrases: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Column":
+        """Return some of the cells, with all the values."""
+        return self._replace(codes=self.codes[rows])
+
     def counts(self) -> np.ndarray:
         """Return how many cells hold each value."""
         return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]

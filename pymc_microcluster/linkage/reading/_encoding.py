@@ -1,107 +1,25 @@
-"""A table as the plain arrays that the likelihood of noisy records reads."""
+"""From a table to its :class:`Records`: reading the columns, repairing them, and encoding them."""
 
 import dataclasses
-import operator
-from collections.abc import Hashable, Mapping
+import itertools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.linkage.reading._dependence import Dependence, fit_dependence, independence
-from pymc_microcluster.linkage.reading._fields import (
-    KINDS,
-    Field,
-    FieldSummary,
-    Summaries,
-    read_fields,
-)
-from pymc_microcluster.linkage.reading._keys import exclusive_sources, read_blocks, read_key
+from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call
+from pymc_microcluster.linkage.reading._dependence import fit_dependence, independence
+from pymc_microcluster.linkage.reading._fields import KINDS, Field, NamedFields, read_fields
+from pymc_microcluster.linkage.reading._keys import read_blocks, read_key
+from pymc_microcluster.linkage.reading._records import EncodedRecords, Records, as_public
 from pymc_microcluster.linkage.reading._repairs import repair_fields
 from pymc_microcluster.linkage.reading._roles import Roles, choose_roles
-from pymc_microcluster.linkage.reading._vocabulary import (
-    CodedField,
-    Vocabulary,
-    code_fields,
-    join_fields,
-)
-from pymc_microcluster.linkage.sampling._sites import HERE, Held, Site
+from pymc_microcluster.linkage.reading._vocabulary import CodedField, code_field, join_fields
 from pymc_microcluster.tables._columns import Fields, chosen_kinds
 from pymc_microcluster.tables._frames import as_table, check_columns
 
-__all__ = ["EncodedRecords", "encode_records"]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class EncodedRecords:
-    """What :func:`encode_records` returns and :class:`NoisyRecords` takes.
-
-    Attributes
-    ----------
-    codes : ndarray
-        ``(n, len(fields))`` int32. Equal cells of a field have equal codes; -1 is missing.
-    fields : tuple
-        The names of the columns that are compared.
-    comparisons : pandas.DataFrame
-        For each column of the table: its ``kind``, its number of distinct ``values``, the share
-        that is ``missing``, whether distinct entities are taken to have it in common (``shared``),
-        and a ``note`` on why it was left out or how it was changed.
-    sources : ndarray or None
-        ``(n,)`` codes of the file that each record came from.
-    blocks : ndarray or None
-        ``(n,)`` codes of the block within which each record may link.
-    """
-
-    codes: np.ndarray
-    fields: tuple[Hashable, ...]
-    comparisons: pd.DataFrame
-    sources: np.ndarray | None
-    blocks: np.ndarray | None
-    _vocabulary: Vocabulary
-    _dependence: Dependence
-    _source_shares: np.ndarray
-    #: What each source is called, after cleaning.
-    _source_names: tuple[str, ...] = ()
-    _roles: Roles = dataclasses.field(default_factory=Roles)
-    #: The compared columns, from which pairs are scored and by which later rows are read. On a
-    #: cluster they are left out if the method is ``"cells"``.
-    _columns: Mapping[Hashable, Field] = dataclasses.field(default_factory=dict)
-
-    def take(self, rows: Any) -> "EncodedRecords":
-        """Return some of the records, with the frequencies and similarities of the whole table."""
-        sources, blocks = (None if x is None else x[rows] for x in (self.sources, self.blocks))
-        columns = {
-            name: field._replace(column=field.column._replace(codes=field.column.codes[rows]))
-            for name, field in self._columns.items()
-            if self._roles.method != "cells"
-        }
-        return dataclasses.replace(
-            self, codes=self.codes[rows], sources=sources, blocks=blocks, _columns=columns
-        )
-
-    def _exclusive(self, one_per_source: Any) -> bool | tuple[str, ...]:
-        """Check which sources are said to be free of duplicates: all, none, or those named."""
-        return exclusive_sources(self._source_names, len(self._source_shares), one_per_source)
-
-    def _seats(self, one_per_source: Any) -> np.ndarray:
-        """Return each record's source if that is free of duplicates, and otherwise -1."""
-        exclusive = self._exclusive(one_per_source)
-        if self.sources is None or exclusive is False:
-            return np.full(len(self), -1, np.int32)
-        if exclusive is True:
-            return self.sources
-        listed = [self._source_names.index(name) for name in exclusive]
-        return np.where(np.isin(self.sources, listed), self.sources, np.int32(-1))
-
-    def __len__(self) -> int:
-        return len(self.codes)
-
-    def __sizeof__(self) -> int:
-        # Dask weighs this when it decides whether to move a task or its data.
-        return sum(array.nbytes for array in (self.codes, *self._vocabulary))
-
-    def __repr__(self) -> str:
-        return f"<EncodedRecords: {len(self):,} records>\n{self.comparisons.round(2).to_string()}"
+__all__ = ["encode_records"]
 
 
 def encode_records(
@@ -146,72 +64,99 @@ def encode_records(
     -------
     EncodedRecords
     """
-    reading = EncodingOptions(fields, source, block_on, shared)
-    return encode_table(as_table("records", records), reading)
+    read = read_columns(itertools.starmap, as_table("records", records), fields, source, block_on)
+    read = read.with_roles(shared)
+    encoded = read.repaired().encode_with_text()
+    return as_public(dataclasses.replace(encoded, unrepaired=read.compared))
 
 
-class EncodingOptions(NamedTuple):
-    """The arguments of :func:`encode_records`, and those that only ``deduplicate`` sets."""
+class CleanTable(NamedTuple):
+    """A table's cleaned columns, with all that has been decided about them."""
 
-    fields: Fields = None
-    source: Any = None
-    block_on: Any = None
-    shared: Any = None
-    #: Read the table as the runs that wrote checkpoints of format 1 did.
-    format_1: bool = False
-    #: Whether to find similar values even where pairs are scored without them.
-    for_any_model: bool = True
-    #: The roles of an earlier fit, in place of a new guess.
-    roles: Roles | None = None
+    starmap: StarMap
+    #: The names of all columns, and the fields of those that the user has not left out.
+    names: pd.Index
+    fields: NamedFields
+    #: The kinds that the arguments have settled, and why.
+    chosen: dict[Hashable, str]
+    notes: dict[Hashable, str]
+    sources: Codes | None
+    blocks: Codes | None
+    roles: Roles = Roles()
+
+    @property
+    def compared(self) -> NamedFields:
+        """The fields that are not left out."""
+        return {name: field for name, field in self.fields.items() if field.kind != "ignore"}
+
+    def with_roles(self, shared: Any) -> "CleanTable":
+        """Choose the roles of the columns, given the user's argument ``shared``."""
+        compared = self.compared
+        if shared is not None:
+            named = list(shared) if pd.api.types.is_list_like(shared) else [shared]
+            check_columns("shared", pd.DataFrame(columns=self.names), named)
+            shared = [name for name in compared if name in named]
+            if 0 < len(shared) == len(compared):
+                raise ValueError(
+                    f"shared names all the columns that are compared, {shared}, so nothing could "
+                    "tell a duplicate from a look-alike. Leave out those that belong to one entity "
+                    "alone."
+                )
+        if not compared:
+            return self
+        return self._replace(roles=choose_roles(self.starmap, compared, self.sources, shared))
+
+    def repaired(self) -> "CleanTable":
+        """Prepare the fields for comparisons of whole cells."""
+        return self._replace(fields=repair_fields(self.starmap, self.fields, self.chosen))
+
+    def encode(self, *, similar: bool = True, by_row: bool = False) -> Records:
+        """Number the values of all fields, without their text.
+
+        Only with ``similar`` are the similar values and the dependencies found, which
+        :class:`NoisyRecords` needs. Frequencies count entities, or with ``by_row`` rows.
+        """
+        rows = [_describe(self.fields.get(name), self.notes.get(name, "")) for name in self.names]
+        comparisons = pd.DataFrame(rows, self.names, ["kind", "values", "missing", "note"])
+        comparisons = comparisons.astype({"values": "Int64", "missing": float})
+        comparisons.insert(3, "shared", [name in self.roles.shared for name in self.names])
+        fields = self.compared
+        is_alone = len(fields) == 1 and not by_row
+        coded = self.starmap(code_field, [(x, similar, is_alone) for x in fields.values()])
+        plan = _Plan(tuple(fields), comparisons, self.roles, similar, by_row or not similar)
+        return call(self.starmap, _assemble, plan, self.sources, self.blocks, *coded)
+
+    def encode_with_text(self, **options: bool) -> Records:
+        """Encode the fields, and keep them as the records' ``columns``."""
+        records, fields = self.encode(**options), self.compared
+        return call(self.starmap, _with_columns, records, list(fields), *fields.values())
 
 
-def encode_table(table: pd.DataFrame, reading: EncodingOptions) -> EncodedRecords:
-    """Do the work of :func:`encode_records` on a checked table."""
-    return encode_at(HERE, table, reading)
-
-
-def encode_at(site: Site, table: Any, reading: EncodingOptions) -> Held:
-    """Hold the :class:`EncodedRecords` of a table whose columns, ``table[name]``, the site holds.
-
-    A task reads the text of one column, or of the few that repeat or exchange each other's cells.
-    The tasks that join all columns get numbers, unless pairs are to be scored from the text.
-    """
-    block_columns, blocks = read_blocks(site, table, reading.block_on)
+def read_columns(
+    starmap: StarMap,
+    table: Any,
+    fields: Fields,
+    source: Any,
+    block_on: Any,
+    *,
+    read: Callable[..., NamedFields] = read_fields,
+) -> CleanTable:
+    """Check the arguments, and ``read`` the columns. ``table[name]`` goes only to ``starmap``."""
+    block_columns, blocks = read_blocks(starmap, table, block_on)
     # Agreeing on the block is evidence. Without it the odds of every link would be too low by
     # about the number of blocks.
-    chosen = chosen_kinds(table, reading.fields, KINDS, keep=block_columns)
-    notes, source = dict.fromkeys(chosen, "as asked"), reading.source
-    source_key = sources = None
+    chosen = chosen_kinds(table, fields, KINDS, keep=block_columns)
+    notes, sources = dict.fromkeys(chosen, "as asked"), None
     if source is not None:
-        source_key = read_key(site, "source", table, source)
-        sources = site.submit(operator.getitem, source_key, 0)
+        sources = read_key(starmap, "source", table, source)
         if pd.api.types.is_hashable(source) and source in table.columns.drop(block_columns):
             chosen[source], notes[source] = "ignore", "the source"
-    if list(chosen.values()).count("ignore") == len(table.columns):
+    if not (names := [name for name in table.columns if chosen.get(name) != "ignore"]):
         raise ValueError(
             f"fields and source leave none of the columns {list(table.columns)} to compare."
         )
-
-    read = read_fields(site, table, chosen, plain=reading.format_1)
-    shared, roles = _check_shared(table, reading.shared, _compared(read)), Roles()
-    if _compared(read) and not reading.format_1:
-        roles = reading.roles or choose_roles(site, _compared(read), sources, shared)
-    by_words = roles.method == "words"
-    needs_cells = reading.for_any_model or roles.method == "cells"
-    prepared = read if by_words and not needs_cells else repair_fields(site, read, chosen)
-    rows = [_describe(prepared.get(name), notes.get(name, "")) for name in table.columns]
-    comparisons = pd.DataFrame(rows, table.columns, ["kind", "values", "missing", "note"])
-    comparisons = comparisons.astype({"values": "Int64", "missing": float})
-    comparisons.insert(3, "shared", [name in roles.shared for name in table.columns])
-
-    used = _compared(prepared)
-    coded = code_fields(site, [x.held for x in used.values()], needs_cells, reading.format_1)
-    plan = _Plan(tuple(used), comparisons, roles, needs_cells, reading.format_1)
-    records = site.submit(_assemble, plan, source_key, blocks, *coded)
-    if roles.method == "cells" and site is not HERE:
-        return records
-    columns = _compared(read) if by_words else used
-    return site.submit(_with_columns, records, list(columns), *(x.held for x in columns.values()))
+    cleaned = read(starmap, {name: (name, table[name], chosen.get(name)) for name in names})
+    return CleanTable(starmap, table.columns, cleaned, chosen, notes, sources, blocks)
 
 
 class _Plan(NamedTuple):
@@ -220,102 +165,41 @@ class _Plan(NamedTuple):
     fields: tuple[Hashable, ...]
     comparisons: pd.DataFrame
     roles: Roles
-    #: Whether whole cells are compared, and whether values are counted by row even so.
-    needs_cells: bool
+    similar: bool
     by_row: bool
 
 
-def _assemble(plan: _Plan, source_key: Any, blocks: Any, *fields: CodedField) -> EncodedRecords:
-    codes, vocabulary = join_fields(fields, by_row=plan.by_row or not plan.needs_cells)
+def _assemble(
+    plan: _Plan, sources: Codes | None, blocks: Codes | None, *fields: CodedField
+) -> Records:
+    codes, vocabulary = join_fields(fields, by_row=plan.by_row)
     dependence = independence(vocabulary.offsets)
-    if plan.needs_cells:
+    if plan.similar:
         kinds, bins = [field.kind for field in fields], [field.bins for field in fields]
         dependence = fit_dependence(kinds, bins, codes, vocabulary.offsets, vocabulary.table[:, 0])
     notes = dict(zip(plan.comparisons.index, plan.comparisons["note"], strict=True))
     for name, parents in zip(plan.fields, dependence.parents, strict=True):
         if given := " and ".join(str(plan.fields[parent]) for parent in parents if parent >= 0):
             notes[name] = "; ".join(filter(None, [notes[name], f"depends on {given}"]))
-    sources, source_names = source_key or (None, ())
-    return EncodedRecords(
+    return Records(
         codes,
         plan.fields,
         plan.comparisons.assign(note=list(notes.values())),
-        sources,
-        blocks,
+        sources.codes if sources else None,
+        blocks.codes if blocks else None,
         vocabulary,
         dependence,
-        np.empty(0) if sources is None else np.bincount(sources) / len(sources),
-        _source_names=source_names,
-        _roles=plan.roles,
+        np.bincount(sources.codes) / len(codes) if sources else np.empty(0),
+        sources.names if sources else (),
+        plan.roles,
     )
 
 
-def _with_columns(records: EncodedRecords, names: list[Hashable], *fields: Field) -> EncodedRecords:
-    if records._roles.method == "cells":
-        fields = tuple(
-            x._replace(column=x.column._replace(phrases=x.column.values)) for x in fields
-        )
-    return dataclasses.replace(records, _columns=dict(zip(names, fields, strict=True)))
+def _with_columns(records: Records, names: list[Hashable], *fields: Field) -> Records:
+    return dataclasses.replace(records, columns=dict(zip(names, fields, strict=True)))
 
 
-def _describe(field: FieldSummary | None, note: str) -> tuple[Any, ...]:
+def _describe(field: Field | None, note: str) -> tuple[Any, ...]:
     if field is None:
         return "ignore", None, None, note
     return field.kind, field.n_values, (field.n_rows - field.n_filled) / field.n_rows, field.note
-
-
-def encode_fields(
-    fields: list[Field], similar: bool = True, by_row: bool = False
-) -> tuple[np.ndarray, Vocabulary]:
-    """Number the values of all fields in one sequence, and find the ``similar`` ones."""
-    return join_fields(code_fields(HERE, fields, similar, by_row), by_row=by_row or not similar)
-
-
-def _compared(fields: Summaries) -> Summaries:
-    return {name: field for name, field in fields.items() if field.kind != "ignore"}
-
-
-def _check_shared(table: Any, shared: Any, compared: Summaries) -> list[Hashable] | None:
-    if shared is None:
-        return None
-    named = list(shared) if pd.api.types.is_list_like(shared) else [shared]
-    check_columns("shared", table, named)
-    if compared and all(name in named for name in compared):
-        raise ValueError(
-            f"shared names all the columns that are compared, {list(compared)}, so nothing could "
-            "tell a duplicate from a look-alike. Leave out those that belong to one entity alone."
-        )
-    return [name for name in compared if name in named]
-
-
-def copies_of_rows(records: EncodedRecords) -> np.ndarray:
-    """Number the rows so that those of one block with the same cells have the same number."""
-    keys = np.zeros(len(records), np.int64) if records.blocks is None else records.blocks
-    for codes in records.codes.T:
-        keys = pd.factorize(keys.astype(np.int64) * (int(codes.max()) + 2) + codes + 1)[0]
-    return keys
-
-
-def without_unused_values(records: EncodedRecords) -> EncodedRecords:
-    """Shrink the tables to the values that ``records`` hold; their likelihood stays the same."""
-    offsets, table, starts, similar, graded = records._vocabulary
-    # The extra entry is that of the missing code.
-    used = np.zeros(len(table) + 1, bool)
-    used[records.codes] = used[-1] = True
-    values, renamed = np.flatnonzero(used[:-1]), np.cumsum(used, dtype=np.int32) - 1
-    lengths = starts[values + 1] - starts[values]
-    ends = np.append(0, np.cumsum(lengths))
-    entries = similar[np.arange(ends[-1]) + np.repeat(starts[values] - ends[:-1], lengths)]
-    kept = np.flatnonzero(used[entries >> 2])
-    vocabulary = Vocabulary(
-        np.searchsorted(values, offsets),
-        table[values],
-        np.searchsorted(kept, ends),
-        4 * renamed[entries[kept] >> 2] + (entries[kept] & 3),
-        graded,
-    )
-    renamed[-1] = -1
-    dependence = records._dependence._replace(bins=records._dependence.bins[used])
-    return dataclasses.replace(
-        records, codes=renamed[records.codes], _vocabulary=vocabulary, _dependence=dependence
-    )

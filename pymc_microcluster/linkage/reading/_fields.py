@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call_each
 from pymc_microcluster.linkage.reading._cleaning import Column, clean_column
 from pymc_microcluster.linkage.reading._headers import role_of, sample_phrases
 from pymc_microcluster.linkage.reading._readers import (
@@ -24,7 +25,6 @@ from pymc_microcluster.linkage.reading._special_cells import (
     without_dialling_prefixes,
     without_values,
 )
-from pymc_microcluster.linkage.sampling._sites import Held, Site
 from pymc_microcluster.tables._frames import CodedColumn
 
 KINDS = ("category", "code", "date", "list", "name", "number", "text", "ignore")
@@ -33,7 +33,10 @@ _WITNESSES = 4
 
 
 class Field(NamedTuple):
-    """A cleaned column, its comparison, a remark for the user, and what :func:`role_of` found."""
+    """A cleaned column, its comparison, a remark for the user, and what :func:`role_of` found.
+
+    Only the functions that a ``StarMap`` calls may read ``column`` and ``reader``.
+    """
 
     column: Column
     kind: str
@@ -41,6 +44,37 @@ class Field(NamedTuple):
     role: str = ""
     #: Cleans later rows as ``column`` was cleaned.
     reader: Reader = read_nothing
+
+    @property
+    def form(self) -> str:
+        """The column's form."""
+        return self.column.form
+
+    @property
+    def n_rows(self) -> int:
+        """The number of cells."""
+        return len(self.column.codes)
+
+    @property
+    def n_filled(self) -> int:
+        """The number of cells that are not missing."""
+        return int(np.count_nonzero(self.column.codes >= 0))
+
+    @property
+    def n_values(self) -> int:
+        """The number of distinct values."""
+        return len(self.column.values)
+
+    @property
+    def chance(self) -> float:
+        """How often two rows that both have a cell agree on it."""
+        counts = self.column.counts().astype(float)
+        return float(counts @ (counts - 1) / max(counts.sum() * (counts.sum() - 1), 1))
+
+    @property
+    def phrases(self) -> list[str]:
+        """Some of the values, as they were written."""
+        return sample_phrases(self.column)
 
     def cleaned(self, column: Column, rule: Rule | None) -> "Field":
         """Return the field with the ``column`` that ``rule`` has made of its own."""
@@ -51,74 +85,30 @@ class Field(NamedTuple):
         return self._replace(note=f"{self.note}; {text}" if self.note else text)
 
 
-class FieldSummary(NamedTuple):
-    """A :class:`Field` that a site holds, and the little that is known of it everywhere."""
-
-    held: Held
-    kind: str
-    note: str
-    role: str
-    form: str
-    n_rows: int
-    n_filled: int
-    n_values: int
-    #: How often two rows that both have a cell agree on it.
-    chance: float
-    #: Some of the values, as they were written.
-    phrases: list[str]
+NamedFields = dict[Hashable, Field]
 
 
-Summaries = dict[Hashable, FieldSummary]
+def codes_of(field: Field) -> Codes:
+    """Return a field's codes, for a call that needs several columns but none of their text."""
+    return Codes(field.column.codes)
 
 
-def summarise(site: Site, fields: Mapping[Hashable, Held]) -> Summaries:
-    """Fetch the summary of each field."""
-    found = zip(fields.items(), site.run_each(_summary, fields.values()), strict=True)
-    return {name: summary._replace(held=held) for (name, held), summary in found}
+def hash_values(field: Field) -> Codes:
+    """Return 64 bits for each value, by which a call can tell what two columns have in common."""
+    return Codes(pd.util.hash_array(field.column.values, categorize=False))
 
 
-def _summary(field: Field) -> FieldSummary:
-    column, counts = field.column, field.column.counts().astype(float)
-    chance = float(counts @ (counts - 1) / max(counts.sum() * (counts.sum() - 1), 1))
-    sizes = len(column.codes), int(counts.sum()), len(counts)
-    names = field.kind, field.note, field.role, column.form
-    return FieldSummary(None, *names, *sizes, chance, sample_phrases(column))
-
-
-def codes_of(field: Field) -> np.ndarray:
-    """Return a field's codes, for a task that needs several columns but none of their text."""
-    return field.column.codes
-
-
-def hash_values(values: np.ndarray) -> np.ndarray:
-    """Return 64 bits for each value, by which a task can tell what two columns have in common."""
-    return pd.util.hash_array(values, categorize=False)
-
-
-def read_fields(
-    site: Site, table: Any, chosen: Mapping[Hashable, str], *, plain: bool = False
-) -> Summaries:
-    """Clean each column and give it a kind, unless ``chosen`` names one.
-
-    With ``plain``, lists, phone numbers and placeholders are read like any other cell.
-    """
-    read = functools.partial(read_field, plain=plain)
-    names = [name for name in table.columns if chosen.get(name) != "ignore"]
-    fields = summarise(site, {x: site.submit(read, x, table[x], chosen.get(x)) for x in names})
-    if plain:
-        return fields
+def read_fields(starmap: StarMap, columns: Mapping[Hashable, tuple[Any, ...]]) -> NamedFields:
+    """Clean each column, which comes as its name, its cells, and its kind or None for a guess."""
+    fields = call_each(starmap, _read_field, columns)
     varied = sorted((f for f in fields.values() if f.kind != "ignore"), key=lambda f: -f.n_values)
-    witnesses = [site.submit(codes_of, field.held) for field in varied[:_WITNESSES]]
-    emptied = {
-        name: site.submit(_without_placeholders, field.held, *witnesses)
-        for name, field in fields.items()
-        if field.kind not in ("category", "ignore")
-    }
-    return fields | summarise(site, emptied)
+    witnesses = list(starmap(codes_of, zip(varied[:_WITNESSES])))
+    calls = {x: (f, *witnesses) for x, f in fields.items() if f.kind not in ("category", "ignore")}
+    return fields | call_each(starmap, _without_placeholders, calls)
 
 
-def _without_placeholders(field: Field, *witnesses: np.ndarray) -> Field:
-    column, found = field.column, find_placeholders(field.column, witnesses)
+def _without_placeholders(field: Field, *witnesses: Codes) -> Field:
+    column, found = field.column, find_placeholders(field.column, [x.codes for x in witnesses])
     if not 0 < len(found) < len(column.values) - 1:
         return field
     rule = functools.partial(without_values, values=column.values[found].tolist())
@@ -126,32 +116,36 @@ def _without_placeholders(field: Field, *witnesses: np.ndarray) -> Field:
     return field.cleaned(rule(column), rule).remark(f"{listed} taken as missing")
 
 
-def read_field(
-    name: Hashable, cells: pd.Series | CodedColumn, kind: str | None, *, plain: bool = False
+def _read_field(name: Hashable, cells: pd.Series | CodedColumn, kind: str | None) -> Field:
+    is_list = kind == "list" or (kind is None and holds_lists(cells))
+    field = clean_field(name, cells, kind, is_list=is_list)
+    if field.role == "phone" and not is_list:
+        field = field.cleaned(*without_dialling_prefixes(field.column))
+    return with_kind(field, kind)
+
+
+def clean_field(
+    name: Hashable, cells: pd.Series | CodedColumn, kind: str | None, *, is_list: bool
 ) -> Field:
-    """Clean one column, and guess its kind if that is None."""
-    is_list = kind == "list" or (kind is None and not plain and holds_lists(cells))
+    """Clean one column and check that it suits ``kind``. Only a list gets its kind here."""
     column = read_lists(cells) if is_list else clean_column(cells)
-    role = role_of(name, column)
-    if kind is not None:
-        _check_kind(name, kind, column)
+    _check_kind(name, kind, column)
     reader = reader_of(name, read_lists) if is_list else reader_like(name, column)
-    field = Field(column, "ignore", reader=reader)
-    if role == "phone" and not (plain or is_list):
-        field = field.cleaned(*without_dialling_prefixes(column))
-    column = field.column
-    if len(column.values) < 2:
-        return field._replace(note="constant" if len(column.values) else "empty")
+    return Field(column, "list" if is_list else "", "", role_of(name, column), reader)
+
+
+def with_kind(field: Field, kind: str | None) -> Field:
+    """Give a cleaned field the ``kind`` that was asked for or a guess, or leave it out."""
+    if field.n_values < 2:
+        return field._replace(kind="ignore", note="constant" if field.n_values else "empty")
     if kind is not None:
-        return field._replace(kind=kind, note="as asked", role=role)
-    if is_list:
-        return field._replace(kind="list", role=role)
-    if _numbers_the_rows(column):
-        return field._replace(note="identifies rows")
-    return field._replace(kind=guess_kind(column), role=role)
+        return field._replace(kind=kind, note="as asked")
+    if not field.kind and _numbers_the_rows(field.column):
+        return field._replace(kind="ignore", note="identifies rows")
+    return field._replace(kind=field.kind or choose_comparison(field.column))
 
 
-def _check_kind(name: Hashable, kind: str, column: Column) -> None:
+def _check_kind(name: Hashable, kind: str | None, column: Column) -> None:
     if kind in ("date", "number") and len(column.values) and column.form != kind:
         # Dates such as 19670103 are numbers too.
         if kind == "number" and column.form == "date":
@@ -163,7 +157,7 @@ def _check_kind(name: Hashable, kind: str, column: Column) -> None:
         )
 
 
-def guess_kind(column: Column) -> str:
+def choose_comparison(column: Column) -> str:
     """Return the comparison that suits a column's values."""
     if column.form == "date":
         return "date"

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call
 from pymc_microcluster.linkage.reading._cleaning import clean_column, letters
-from pymc_microcluster.linkage.sampling._sites import Held, Site
 from pymc_microcluster.tables._cells import fold
 from pymc_microcluster.tables._frames import CodedColumn, check_columns, to_pandas
 
 
-def read_key(site: Site, argument: str, table: Any, key: Any) -> Held:
-    """Hold :func:`code_key` of a column, or of one value for each row."""
+def read_key(starmap: StarMap, argument: str, table: Any, key: Any) -> Codes:
+    """Code a column, or one value for each row. Missing cells get the last code."""
     key = to_pandas(key)
     if pd.api.types.is_hashable(key):
         check_columns(argument, table, [key])
-        return site.submit(code_key, table[key])
+        return call(starmap, _code_key, table[key])
     if np.shape(key) != (len(table),):
         raise ValueError(
             f"{argument} must be a column name or one value for each of the {len(table)} records, "
@@ -27,13 +27,12 @@ def read_key(site: Site, argument: str, table: Any, key: Any) -> Held:
         raise ValueError(
             f"{argument} has another index than records. Align it, or pass its values."
         )
-    return site.submit(code_key, key)
+    return call(starmap, _code_key, key)
 
 
-def code_key(key: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Code one value for each row, and name the codes. Missing cells come last."""
+def _code_key(key: Any) -> Codes:
     codes, values, _, _ = clean_column(key if isinstance(key, CodedColumn) else pd.Series(key))
-    return np.where(codes < 0, codes.max() + 1, codes).astype(np.int32), tuple(values)
+    return Codes(np.where(codes < 0, codes.max() + 1, codes).astype(np.int32), tuple(values))
 
 
 def exclusive_sources(names: tuple[str, ...], count: int, asked: Any) -> bool | tuple[str, ...]:
@@ -59,22 +58,24 @@ def exclusive_sources(names: tuple[str, ...], count: int, asked: Any) -> bool | 
     return len(found) == count or tuple(sorted(found))
 
 
-def read_blocks(site: Site, table: Any, block_on: Any) -> tuple[list[Any], Held | None]:
+def read_blocks(starmap: StarMap, table: Any, block_on: Any) -> tuple[list[Any], Codes | None]:
     """Return the columns that ``block_on`` names, and each row's block."""
     if block_on is None:
         return [], None
     keys = block_on if _lists_keys(table, block_on) else [block_on]
     if not len(keys):
         raise ValueError("block_on is empty. Name a column, or leave it out.")
-    blocks = site.submit(_combine_keys, *(read_key(site, "block_on", table, key) for key in keys))
+    blocks = call(
+        starmap, _combine_keys, *(read_key(starmap, "block_on", table, key) for key in keys)
+    )
     return [key for key in keys if pd.api.types.is_hashable(key)], blocks
 
 
-def _combine_keys(*keys: tuple[np.ndarray, tuple[str, ...]]) -> np.ndarray:
-    blocks = np.zeros(len(keys[0][0]), np.int64)
+def _combine_keys(*keys: Codes) -> Codes:
+    blocks = np.zeros(len(keys[0].codes), np.int64)
     for codes, _ in keys:
         blocks = np.unique(blocks * (int(codes.max()) + 1) + codes, return_inverse=True)[1]
-    return blocks.astype(np.int32)
+    return Codes(blocks.astype(np.int32))
 
 
 def _lists_keys(table: Any, block_on: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import operator
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,37 +9,39 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call, call_each
 from pymc_microcluster.linkage.reading._cleaning import Column, column_from
 from pymc_microcluster.linkage.reading._fields import (
     Field,
-    Summaries,
-    guess_kind,
+    NamedFields,
+    choose_comparison,
     hash_values,
-    summarise,
 )
 from pymc_microcluster.linkage.reading._readers import combined, find_values
 from pymc_microcluster.linkage.reading._wording import without_labels, without_style
-from pymc_microcluster.linkage.sampling._sites import Held, Site
 
 #: Relations between columns are read off at most so many rows, after a glance at a few.
 _SAMPLE, _GLANCE = 2000, 30
 _REWORDINGS = {"code": without_labels, "text": without_style}
 
 
-def repair_fields(site: Site, fields: Summaries, chosen: Mapping[Hashable, str]) -> Summaries:
+def repair_fields(
+    starmap: StarMap, fields: NamedFields, chosen: Mapping[Hashable, str]
+) -> NamedFields:
     """Return the repaired fields. Chosen columns keep their contents."""
     free = [n for n, f in fields.items() if n not in chosen and f.kind not in ("ignore", "list")]
-    fields = fields | summarise(site, _without_repeats(site, {name: fields[name] for name in free}))
-    for pair in _sharing_values(site, {x: fields[x] for x in free if fields[x].kind == "name"}):
-        swapped = site.submit(_swapped_back, pair, *(fields[name].held for name in pair))
-        if site.run(bool, swapped):
-            fields |= summarise(site, {x: site.submit(operator.getitem, swapped, x) for x in pair})
-    worded = {name: field for name, field in fields.items() if field.kind in _REWORDINGS}
-    fields |= summarise(site, {name: site.submit(_reworded, f.held) for name, f in worded.items()})
+    fields = fields | _without_repeats(starmap, {name: fields[name] for name in free})
+    for pair in _sharing_values(starmap, {x: fields[x] for x in free if fields[x].kind == "name"}):
+        both = [fields[name] for name in pair]
+        if call(starmap, _are_exchanged, *both):
+            calls = {name: (side, pair[1 - side], *both) for side, name in enumerate(pair)}
+            fields |= call_each(starmap, _swapped_back, calls)
+    worded = {name: (field,) for name, field in fields.items() if field.kind in _REWORDINGS}
+    fields |= call_each(starmap, _reworded, worded)
     if all(field.kind == "ignore" for field in fields.values()):
         constant = [name for name, field in fields.items() if field.note == "constant"]
         names = constant or list(fields)[:1]
-        fields |= summarise(site, {x: site.submit(_last_resort, fields[x].held) for x in names})
+        fields |= call_each(starmap, _last_resort, {name: (fields[name],) for name in names})
     return fields
 
 
@@ -55,26 +56,23 @@ def _last_resort(field: Field) -> Field:
     return Field(column_from([""] * len(field.column.codes), "word"), "category", field.note)
 
 
-def _sharing_values(site: Site, fields: Summaries) -> list[tuple[Hashable, Hashable]]:
+def _sharing_values(starmap: StarMap, fields: NamedFields) -> list[tuple[Hashable, Hashable]]:
     """Return the pairs of columns that have two or more values in common."""
     if len(fields) < 2:
         return []
-    common = site.run(_count_common, *(site.submit(_hashes, f.held) for f in fields.values()))
+    common = call(starmap, _count_common, *starmap(hash_values, zip(fields.values())))
     names = list(fields)
     return [(names[one], names[other]) for one, other in np.argwhere(np.triu(common, 1) >= 2)]
 
 
-def _hashes(field: Field) -> np.ndarray:
-    return hash_values(field.column.values)
-
-
-def _count_common(*hashes: np.ndarray) -> np.ndarray:
+def _count_common(*columns: Codes) -> np.ndarray:
+    hashes = [column.codes for column in columns]
     codes = pd.factorize(np.concatenate(hashes))[0]
     held = scipy.sparse.csr_array((np.ones(len(codes)), codes, np.cumsum([0, *map(len, hashes)])))
     return (held @ held.T).toarray()
 
 
-def _without_repeats(site: Site, fields: Summaries) -> dict[Hashable, Held]:
+def _without_repeats(starmap: StarMap, fields: NamedFields) -> NamedFields:
     """Cut out of each column what another column of the same row spells out again.
 
     A full name beside a first name and a surname would count each agreement twice. What is left
@@ -82,13 +80,12 @@ def _without_repeats(site: Site, fields: Summaries) -> dict[Hashable, Held]:
     """
     if len(fields) < 2:
         return {}
-    rows = site.run(_sample_rows, next(iter(fields.values())).n_rows)
-    cells = site.run_each(_cells_in, (field.held for field in fields.values()), rows)
-    sample = dict(zip(fields, cells, strict=True))
+    rows = call(starmap, _sample_rows, next(iter(fields.values())).n_rows)
+    sample = call_each(starmap, _cells_in, {name: (f, rows) for name, f in fields.items()})
     typical = {name: np.mean([len(c) for c in sample[name] if c] or [0]) for name in fields}
     # Longest first, and of two equal columns the later one, which is then the one to go.
     order = sorted(fields, key=typical.__getitem__)[::-1]
-    result = {}
+    calls = {}
     for position, name in enumerate(order):
         parts = [
             part
@@ -96,9 +93,8 @@ def _without_repeats(site: Site, fields: Summaries) -> dict[Hashable, Held]:
             if _spells_out(sample[name], sample[part], short=bool(typical[part] < 3))
         ]
         if parts:
-            involved = (fields[each].held for each in (name, *parts))
-            result[name] = site.submit(_remainder, ", ".join(map(str, parts)), *involved)
-    return result
+            calls[name] = ", ".join(map(str, parts)), *(fields[each] for each in (name, *parts))
+    return call_each(starmap, _remainder, calls)
 
 
 def _sample_rows(n: int) -> np.ndarray:
@@ -106,7 +102,7 @@ def _sample_rows(n: int) -> np.ndarray:
 
 
 def _cells_in(field: Field, rows: np.ndarray) -> np.ndarray:
-    return field.column._replace(codes=field.column.codes[rows]).cells()
+    return field.column.take(rows).cells()
 
 
 def _remainder(listed: str, whole: Field, *parts: Field) -> Field:
@@ -114,7 +110,7 @@ def _remainder(listed: str, whole: Field, *parts: Field) -> Field:
     if len(rest.values) < 2 or np.mean(rest.codes >= 0) < 0.05:
         return Field(rest, "ignore", f"repeats {listed}")
     reader = combined(_cut_out, *(field.reader for field in (whole, *parts)))
-    return Field(rest, guess_kind(rest), f"without what is in {listed}", whole.role, reader)
+    return Field(rest, choose_comparison(rest), f"without what is in {listed}", whole.role, reader)
 
 
 def _cut_out(whole: Column, *parts: Column) -> Column:
@@ -139,20 +135,18 @@ def _spells_out(whole: np.ndarray, part: np.ndarray, *, short: bool) -> bool:
     return len(both) >= 5 and found >= 0.9 * len(both) and by_chance <= 0.3 * len(both)
 
 
-def _swapped_back(names: tuple[Hashable, Hashable], *fields: Field) -> dict[Hashable, Field]:
-    """Exchange two cells of a row where each is more at home in the other's column.
+def _are_exchanged(*fields: Field) -> bool:
+    """Tell whether some rows hold the cells of two columns in each other's place.
 
-    The rule reads only the two values, so rows that hold them in either order end up alike. It
-    applies where a few rows mirror others, as with given names and surnames. Where many do, as
+    That is so where a few rows mirror others, as with given names and surnames. Where many do, as
     with origins and destinations, the order means something.
     """
-    pair = dict(zip(names, fields, strict=True))
     left, right = (field.column for field in fields)
     shared, in_left, in_right = np.intersect1d(
         left.values, right.values, assume_unique=True, return_indices=True
     )
     if len(shared) < 2:
-        return {}
+        return False
     as_shared = np.full(len(left.values) + 1, -1), np.full(len(right.values) + 1, -1)
     as_shared[0][in_left] = as_shared[1][in_right] = np.arange(len(shared))
     first, second = as_shared[0][left.codes], as_shared[1][right.codes]
@@ -160,27 +154,34 @@ def _swapped_back(names: tuple[Hashable, Hashable], *fields: Field) -> dict[Hash
     first, second = first[both], second[both]
     mirrored = np.isin(first * len(shared) + second, second * len(shared) + first)
     if mirrored.sum() < max(2, len(left.codes) / 500):
-        return {}
-
-    homes = [(column.values, np.append(column.counts(), 0)) for column in (left, right)]
-    swap = _is_swapped(homes, left, right)
+        return False
+    swap = _is_swapped(_usual_values(left, right), left, right)
     complete = np.sum((left.codes >= 0) & (right.codes >= 0))
-    if swap.sum() > max(2, complete / 5) or swap.sum() > 3 * np.sum(swap[both] & mirrored):
-        return {}
-    result = {}
-    for side, (name, field) in enumerate(pair.items()):
-        rule = functools.partial(_put_back, homes, side)
-        column, reader = rule(left, right, swap), combined(rule, *(f.reader for f in fields))
-        remark = f"exchanged with {names[1 - side]} in {swap.sum():,} of the rows"
-        result[name] = field._replace(column=column, reader=reader).remark(remark)
-    return result
+    return bool(swap.sum() <= min(max(2, complete / 5), 3 * np.sum(swap[both] & mirrored)))
 
 
-def _is_swapped(homes: list[tuple[np.ndarray, np.ndarray]], left: Column, right: Column) -> Any:
+def _swapped_back(side: int, other: Hashable, *fields: Field) -> Field:
+    """Return one side after exchanging cells that are each more usual in the other's column.
+
+    The rule reads only the two values, so rows that hold them in either order end up alike.
+    """
+    left, right = (field.column for field in fields)
+    usual = _usual_values(left, right)
+    rule, swap = functools.partial(_put_back, usual, side), _is_swapped(usual, left, right)
+    column, reader = rule(left, right, swap), combined(rule, *(field.reader for field in fields))
+    remark = f"exchanged with {other} in {swap.sum():,} of the rows"
+    return fields[side]._replace(column=column, reader=reader).remark(remark)
+
+
+def _usual_values(*columns: Column) -> list[tuple[np.ndarray, np.ndarray]]:
+    return [(column.values, np.append(column.counts(), 0)) for column in columns]
+
+
+def _is_swapped(usual: list[tuple[np.ndarray, np.ndarray]], left: Column, right: Column) -> Any:
     """Tell which rows to exchange, given the values of either column and their counts."""
 
     def odds_of_left(column: Column) -> np.ndarray:
-        one, other = (counts[find_values(values, column.values)] for values, counts in homes)
+        one, other = (counts[find_values(values, column.values)] for values, counts in usual)
         return np.append((one + 0.5) / (other + 0.5), 1.0)[column.codes]
 
     first, second = odds_of_left(left), odds_of_left(right)
@@ -189,12 +190,12 @@ def _is_swapped(homes: list[tuple[np.ndarray, np.ndarray]], left: Column, right:
 
 
 def _put_back(
-    homes: list[tuple[np.ndarray, np.ndarray]],
+    usual: list[tuple[np.ndarray, np.ndarray]],
     side: int,
     left: Column,
     right: Column,
     swap: np.ndarray | None = None,
 ) -> Column:
-    swap = _is_swapped(homes, left, right) if swap is None else swap
+    swap = _is_swapped(usual, left, right) if swap is None else swap
     own, other = (right, left) if side else (left, right)
     return column_from(np.where(swap, other.cells(), own.cells()), own.form)

@@ -1,19 +1,17 @@
 """Which kind of evidence suits a table, and which columns distinct entities have in common."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.linkage.reading._fields import Field, FieldSummary, codes_of, hash_values
-from pymc_microcluster.linkage.sampling._sites import Held, Site
-
-Columns = Mapping[Hashable, FieldSummary]
+from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call, call_each
+from pymc_microcluster.linkage.reading._fields import Field, NamedFields, codes_of, hash_values
 
 #: Relations between columns are read off at most this many pairs of rows.
 _PAIRS = 5000
-#: A column is informative if two strangers agree on it less often than this.
+#: A column is informative if two unrelated rows agree on it less often than this.
 _INFORMATIVE = 0.2
 #: Agreement that exceeds chance by this much of what is possible is more than chance.
 _ABOVE_CHANCE = 0.25
@@ -49,40 +47,40 @@ class Roles(NamedTuple):
 
 
 def choose_roles(
-    site: Site, fields: Columns, sources: Held | None, shared: list[Hashable] | None
+    starmap: StarMap, fields: NamedFields, sources: Codes | None, shared: list[Hashable] | None
 ) -> Roles:
     """Choose the method, and guess the shared columns unless they are given."""
     movable = tuple(name for name, f in fields.items() if f.role in ("street", "area", "phone"))
-    roles = _choose(site, fields, sources, shared)
+    roles = _choose(starmap, fields, sources, shared)
     return roles._replace(movable=movable, is_given=shared is not None)
 
 
 def _choose(
-    site: Site, fields: Columns, sources: Held | None, shared: list[Hashable] | None
+    starmap: StarMap, fields: NamedFields, sources: Codes | None, shared: list[Hashable] | None
 ) -> Roles:
     street, area, phone = (_with_role(fields, role) for role in ("street", "area", "phone"))
-    if _is_free_text(fields) or _columns_differ_by_source(site, fields, sources):
+    if _is_free_text(fields) or _columns_differ_by_source(starmap, fields, sources):
         guess = street + area + phone if street or phone else []
         chosen = guess if shared is None else shared
         return Roles("words", tuple(chosen) if len(chosen) < len(fields) else ())
     if shared is not None and not shared:
         return Roles()
     rng = np.random.default_rng(0)
-    following = _follow_the_place(site, rng, fields, street, area)
+    following = _follow_the_place(starmap, rng, fields, street, area)
     place = [name for name in fields if name in street + area + following]
     if shared is None:
-        common = _shared_by_look_alikes(site, rng, fields, street or phone[:1])
+        common = _shared_by_look_alikes(starmap, rng, fields, street or phone[:1])
         shared = [name for name in fields if name in place + phone + common]
         if not (common or following) or len(shared) == len(fields):
             return Roles()
     return Roles("look-alikes", tuple(shared), tuple(name for name in place if name in shared))
 
 
-def _with_role(fields: Columns, role: str) -> list[Hashable]:
+def _with_role(fields: NamedFields, role: str) -> list[Hashable]:
     return [name for name, field in fields.items() if field.role == role]
 
 
-def _is_free_text(fields: Columns) -> bool:
+def _is_free_text(fields: NamedFields) -> bool:
     """Tell whether rows are identified by a long text, and not by names and dates beside it."""
     texts, information = [], 0.0
     for field in fields.values():
@@ -104,7 +102,7 @@ def _is_free_text(fields: Columns) -> bool:
     return "title" in texts or bool(information < np.log(n) + 3)
 
 
-def _columns_differ_by_source(site: Site, fields: Columns, sources: Held | None) -> bool:
+def _columns_differ_by_source(starmap: StarMap, fields: NamedFields, sources: Codes | None) -> bool:
     """Tell whether the two largest sources keep the same things in different columns."""
     columns = [field for field in fields.values() if field.kind != "category"]
     if len(columns) < 2:
@@ -112,50 +110,55 @@ def _columns_differ_by_source(site: Site, fields: Columns, sources: Held | None)
     stacked = sources is None
     if sources is None:
         # Files with different headers show as two groups of rows with no column in common.
-        sources = site.submit(_is_filled, max(columns, key=lambda field: field.n_filled).held)
-    sizes = site.run(np.bincount, sources)
+        sources = call(starmap, _is_filled, max(columns, key=lambda field: field.n_filled))
+    sizes = call(starmap, _count_rows, sources)
     if len(sizes) < 2 or np.sort(sizes)[-2] < max(5, 0.05 * sizes.sum() * stacked):
         return False
     sides = sources, np.argsort(-sizes)[:2]
-    filled = np.array(site.run_each(_fills_sides, (field.held for field in columns), *sides))
+    filled = np.array(list(starmap(_fills_sides, [(field, *sides) for field in columns])))
     if not filled.all(axis=1).any():
         return bool(filled.any(axis=0).all())
     if stacked:
         return False
-    worded = [field.held for field in columns if field.form != "number"]
-    return site.run(_meet_elsewhere, *(site.submit(_values_by_side, x, *sides) for x in worded))
+    worded = [(x, sources, side) for x in columns if x.form != "number" for side in sides[1]]
+    return call(starmap, _meet_elsewhere, *starmap(_values_of_side, worded))
 
 
-def _is_filled(field: Field) -> np.ndarray:
-    return (field.column.codes >= 0).astype(np.int8)
+def _is_filled(field: Field) -> Codes:
+    return Codes((field.column.codes >= 0).astype(np.int8))
 
 
-def _fills_sides(field: Field, sources: np.ndarray, sides: np.ndarray) -> list[bool]:
-    return [bool((field.column.codes[sources == side] >= 0).any()) for side in sides]
+def _count_rows(sources: Codes) -> np.ndarray:
+    return np.bincount(sources.codes)
 
 
-def _values_by_side(field: Field, sources: np.ndarray, sides: np.ndarray) -> list[np.ndarray]:
-    hashes = hash_values(field.column.values)
-    return [hashes[np.setdiff1d(field.column.codes[sources == side], [-1])] for side in sides]
+def _fills_sides(field: Field, sources: Codes, sides: np.ndarray) -> list[bool]:
+    return [bool((field.column.codes[sources.codes == side] >= 0).any()) for side in sides]
 
 
-def _meet_elsewhere(*columns: list[np.ndarray]) -> bool:
-    """Tell whether the values that both sides hold are often in different columns."""
-    if not columns:
+def _values_of_side(field: Field, sources: Codes, side: int) -> Codes:
+    held = np.setdiff1d(field.column.codes[sources.codes == side], [-1])
+    return Codes(hash_values(field).codes[held])
+
+
+def _meet_elsewhere(*values: Codes) -> bool:
+    """Tell whether values are often in different columns, given each column's two sides in turn."""
+    if not values:
         return False
-    in_place = sum(len(np.intersect1d(left, right)) for left, right in columns)
-    left, right = map(np.concatenate, zip(*columns, strict=True))
+    sides = [[column.codes for column in values[side::2]] for side in (0, 1)]
+    in_place = sum(map(len, map(np.intersect1d, *sides)))
+    left, right = map(np.concatenate, sides)
     return len(np.intersect1d(left, right)) > 1.5 * in_place + 5
 
 
-def _pairs_within(site: Site, rng: np.random.Generator, keys: Held) -> np.ndarray:
+def _pairs_within(starmap: StarMap, rng: np.random.Generator, keys: Codes) -> np.ndarray:
     """Return ``(2, m)`` random pairs of rows with the same key, which is not negative."""
-    pairs, rng.bit_generator.state = site.run(_draw_pairs, keys, rng.bit_generator.state)
+    pairs, rng.bit_generator.state = call(starmap, _draw_pairs, keys, rng.bit_generator.state)
     return pairs
 
 
-def _draw_pairs(keys: np.ndarray, state: Any) -> tuple[np.ndarray, Any]:
-    rng = np.random.default_rng(0)
+def _draw_pairs(key: Codes, state: Any) -> tuple[np.ndarray, Any]:
+    keys, rng = key.codes, np.random.default_rng(0)
     rng.bit_generator.state = state
     rows = rng.permutation(np.flatnonzero(keys >= 0))
     rows = rows[np.argsort(keys[rows], kind="stable")]
@@ -181,62 +184,61 @@ def _agreement(field: Field, pairs: np.ndarray) -> np.ndarray:
 
 
 def _follow_the_place(
-    site: Site,
+    starmap: StarMap,
     rng: np.random.Generator,
-    fields: Columns,
+    fields: NamedFields,
     street: list[Hashable],
     area: list[Hashable],
 ) -> list[Hashable]:
-    """Return the columns that strangers share whenever they share a street or an area."""
+    """Return the columns that unrelated rows share whenever they share a street or an area."""
     informative = [name for name, field in fields.items() if field.chance < _INFORMATIVE]
     free = [name for name in informative if fields[name].role in ("", "area")]
     found = []
     for key in [*street, *area] if len(informative) > 2 else []:
-        keys = site.submit(_street_names if key in street else codes_of, fields[key].held)
-        pairs = _pairs_within(site, rng, keys)
-        agreements = site.run_each(_agreement, (fields[name].held for name in informative), pairs)
-        agree = dict(zip(informative, agreements, strict=True))
+        keys = call(starmap, _street_names if key in street else codes_of, fields[key])
+        pairs = _pairs_within(starmap, rng, keys)
+        agree = call_each(starmap, _agreement, {x: (fields[x], pairs) for x in informative})
         own = [agree[name] for name in informative if name not in area and name != key]
-        strangers = np.sum(np.equal(own, 0), axis=0) >= max(2, len(own) / 2)
+        unrelated = np.sum(np.equal(own, 0), axis=0) >= max(2, len(own) / 2)
         if key in street:
-            strangers &= site.run(_differ, fields[key].held, pairs)
+            unrelated &= call(starmap, _differ, fields[key], pairs)
         for name in free if key in street else set(free) & set(area) - {key}:
-            seen = agree[name][strangers & ~np.isnan(agree[name])]
+            seen = agree[name][unrelated & ~np.isnan(agree[name])]
             if len(seen) >= 20 and seen.mean() > 0.6:
                 found.append(name)
     return found
 
 
-def _street_names(field: Field) -> np.ndarray:
+def _street_names(field: Field) -> Codes:
     names = pd.Series(field.column.values).str.replace(r"\d+", "", regex=True)
-    return np.append(pd.factorize(names.where(names != ""))[0], -1)[field.column.codes]
+    return Codes(np.append(pd.factorize(names.where(names != ""))[0], -1)[field.column.codes])
 
 
 def _differ(field: Field, pairs: np.ndarray) -> np.ndarray:
     return np.not_equal(*field.column.codes[pairs])
 
 
-def _joint_codes(*columns: np.ndarray) -> np.ndarray:
-    codes = pd.DataFrame(dict(enumerate(columns)))
-    return np.where(codes.max(axis=1) >= 0, codes.groupby(list(codes)).ngroup(), -1)
+def _joint_codes(*columns: Codes) -> Codes:
+    codes = pd.DataFrame({at: column.codes for at, column in enumerate(columns)})
+    return Codes(np.where(codes.max(axis=1) >= 0, codes.groupby(list(codes)).ngroup(), -1))
 
 
 def _shared_by_look_alikes(
-    site: Site, rng: np.random.Generator, fields: Columns, home: list[Hashable]
+    starmap: StarMap, rng: np.random.Generator, fields: NamedFields, address: list[Hashable]
 ) -> list[Hashable]:
     """Return what else the distinct entities at one address have in common, if there are any.
 
     The pairs of rows at one address are fitted as a mixture of duplicates and a second class. That
-    class holds look-alikes if it agrees on some informative column no more than strangers do.
+    class holds look-alikes if it agrees on some informative column no more than by chance.
     """
-    others = {name: field for name, field in fields.items() if name not in home}
-    if not home or len(others) < 2:
+    others = {name: field for name, field in fields.items() if name not in address}
+    if not address or len(others) < 2:
         return []
-    keys = site.submit(_joint_codes, *(site.submit(codes_of, fields[name].held) for name in home))
-    pairs = _pairs_within(site, rng, keys)
+    keys = call(starmap, _joint_codes, *starmap(codes_of, [(fields[name],) for name in address]))
+    pairs = _pairs_within(starmap, rng, keys)
     if not pairs.size:
         return []
-    agree = np.column_stack(site.run_each(_agreement, (f.held for f in others.values()), pairs))
+    agree = np.column_stack(list(starmap(_agreement, [(f, pairs) for f in others.values()])))
     seen, agree = ~np.isnan(agree), np.nan_to_num(agree)
     chance = np.array([field.chance for field in others.values()])
     personal = np.array([f.role == "person" or f.kind == "date" for f in others.values()])

@@ -40,7 +40,7 @@ class Limits(NamedTuple):
     """
 
     blocks: np.ndarray
-    seats: np.ndarray
+    sources: np.ndarray
 
 
 def count_words(texts: Sequence[str]) -> tuple[scipy.sparse.csr_array, np.ndarray]:
@@ -202,11 +202,11 @@ def _leaders(
                 left = max(left - (stop - start), 0)
             shortest, longest = longest, 2 * longest
         best[:] = 0.0
-        block, seat = limits.blocks[row], limits.seats[row]
+        block, source = limits.blocks[row], limits.sources[row]
         for at in range(n_touched):
             other, slot = touched[at], count - 1
             product, products[other] = products[other], 0.0
-            if product <= best[slot] or (seat >= 0 and seat == indexed.seats[other]):
+            if product <= best[slot] or (source >= 0 and source == indexed.sources[other]):
                 continue
             if block < 0 or block == indexed.blocks[other]:
                 while slot > 0 and best[slot - 1] < product:

@@ -13,7 +13,6 @@ from pymc_microcluster.linkage.reading._dependence import bin_values
 from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._frequencies import value_frequencies
 from pymc_microcluster.linkage.reading._similarity import N_GRADES, similar_values
-from pymc_microcluster.linkage.sampling._sites import Held, Site
 
 
 class Vocabulary(NamedTuple):
@@ -55,18 +54,13 @@ class CodedField(NamedTuple):
     similar: np.ndarray
 
 
-def code_fields(site: Site, fields: Sequence[Held], similar: bool, by_row: bool) -> list[Held]:
-    """Hold each field as a :class:`CodedField`, with its ``similar`` values or with none."""
-    is_alone = len(fields) == 1 and not by_row
-    return [site.submit(_code_field, field, similar, is_alone) for field in fields]
-
-
-def _code_field(field: Field, similar: bool, is_alone: bool) -> CodedField:
+def code_field(field: Field, similar: bool, is_alone: bool) -> CodedField:
+    """Turn a field into numbers, with its ``similar`` values or with none."""
     column = field.column
     first, second, grades = similar_values(column.values, field.kind if similar else "category")
     if is_alone:
         # With no other column to bear it out, a loose resemblance or another number is as likely
-        # between strangers.
+        # between distinct entities.
         digits = pd.factorize(pd.Series(column.values).str.replace(r"\D", "", regex=True))[0]
         close = (grades < N_GRADES - 1) & (digits[first] == digits[second])
         first, second, grades = first[close], second[close], grades[close]

@@ -8,12 +8,8 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.diagnostics._axes import get_axes, verbatim
-from pymc_microcluster.linkage._problem import Problem
-from pymc_microcluster.linkage.evidence._odds import find_pairs
-from pymc_microcluster.linkage.evidence.cells._pair_factors import field_factors
-from pymc_microcluster.linkage.evidence.cells._scorer import source_factors
-from pymc_microcluster.linkage.reading._dependence import record_lifts
-from pymc_microcluster.linkage.result._posterior import companions, joining_odds, mean_rates
+from pymc_microcluster.linkage.evidence._base import Evidence, Term
+from pymc_microcluster.linkage.result._posterior import companions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,17 +18,14 @@ _PRIOR, _POSTERIOR = "(prior odds)", "(given all rows)"
 #: A rival is shown if it is at least this probable.
 _RIVAL = 0.01
 
-#: The name of a term, the columns that it is about, and its log Bayes factor.
-Term = tuple[Hashable, tuple[Hashable, ...], float]
 
-
-def explain_pair(problem: Problem, idata: Any, pair: np.ndarray) -> pd.DataFrame:
+def explain_pair(
+    table: pd.DataFrame, evidence: Evidence, idata: Any, pair: np.ndarray
+) -> pd.DataFrame:
     """Return the table that ``DeduplicationResult.explain`` describes, for two positions."""
-    table, prior = problem.table, joining_odds(problem, idata)[1]
-    by_pairs = problem.scores is not None
-    terms = _scored_terms(problem, pair, prior) if by_pairs else _cell_terms(problem, idata, pair)
-    terms += [(rule, (), -np.inf) for rule in _broken_rules(problem, pair)]
-    if problem.links.unit[pair[0]] == problem.links.unit[pair[1]]:
+    prior, terms = evidence.joining_odds(idata)[1], evidence.terms(idata, pair)
+    terms += [(rule, (), -np.inf) for rule in _broken_rules(evidence, pair)]
+    if evidence.links.unit[pair[0]] == evidence.links.unit[pair[1]]:
         terms.append(("(known to be together)", (), np.inf))
     shown = {name for _, columns, _ in terms for name in columns}
     unused: list[Term] = [(name, (name,), np.nan) for name in table.columns if name not in shown]
@@ -45,9 +38,9 @@ def explain_pair(problem: Problem, idata: Any, pair: np.ndarray) -> pd.DataFrame
 
     lines: list[tuple[Any, ...]] = [(_PRIOR, "", "", np.nan, prior)]
     log_odds = prior
-    for name, columns, evidence in terms:
-        log_odds += evidence
-        lines.append((name, *cells(columns), evidence, log_odds))
+    for name, columns, weight in terms:
+        log_odds += weight
+        lines.append((name, *cells(columns), weight, log_odds))
     lines += [(name, *cells(columns), np.nan, np.nan) for name, columns, _ in unused]
     nearby, names = companions(idata, pair), table.index[pair].tolist()
     draws, pair = np.vstack(idata.posterior["z"][..., nearby].to_numpy()), nearby.searchsorted(pair)
@@ -74,53 +67,13 @@ def explain_pair(problem: Problem, idata: Any, pair: np.ndarray) -> pd.DataFrame
     return frame.rename(columns={"odds": "log2_odds"})
 
 
-def _cell_terms(problem: Problem, idata: Any, pair: np.ndarray) -> list[Term]:
-    records = problem.records
-    factors = field_factors(
-        records._vocabulary, mean_rates(records, idata), records.codes, pair[None]
-    )
-    terms: list[Term] = [(f, (f,), x) for f, x in zip(records.fields, factors[0], strict=True)]
-    if lift := np.log(np.mean(1 / record_lifts(records._dependence, records.codes[pair]))):
-        terms.append(("(columns that go together)", (), lift))
-    if problem.one_per_source is True and len(records._source_shares) > 1:
-        terms.append(("(different sources)", (), source_factors(records._source_shares)[1]))
-    return terms
-
-
-def _scored_terms(problem: Problem, pair: np.ndarray, prior: float) -> list[Term]:
-    scores, rows, roles = problem.scores, problem.participants.rows, problem.records._roles
-    assert scores is not None
-    leaders = problem.participants.leaders[pair]
-    if not np.isin(leaders, rows).all() or leaders[0] == leaders[1]:
-        return [("(copies or empty rows, which are not sampled)", (), 0.0)]
-    among, odds = np.searchsorted(rows, leaders)[None], scores.odds
-    [listed], [compared] = (find_pairs(x, among, len(rows)) for x in (scores.pairs, odds.pairs))
-    total = scores.default if listed < 0 else scores.scores[listed]
-    if compared < 0:
-        name = "(too unlike to be compared)" if listed < 0 else "(alike through other rows)"
-        return [(name, (), total)]
-    evidence = odds.weights * (odds.features[compared] - odds.neutral)
-    by_name = {str(name): (name,) for name in problem.table.columns}
-    by_name[", ".join(map(str, roles.place))] = roles.place  # type: ignore[assignment]
-    terms: list[Term] = [
-        (name, by_name.get(name, ()), x)
-        for name, x in zip(odds.names, evidence, strict=True)
-        if x or name in by_name
-    ]
-    own = np.interp(odds.log_odds[compared], *odds.curve) - prior
-    name = "(base odds of similar rows)" if roles.method == "words" else "(they may be look-alikes)"
-    terms.append((name, (), own - evidence.sum()))
-    terms.append(("(the rows' other duplicates)", (), total - own))
-    return terms
-
-
-def _broken_rules(problem: Problem, pair: np.ndarray) -> list[str]:
-    records, links = problem.records, problem.links
-    seats = records._seats(problem.one_per_source)[pair]
+def _broken_rules(evidence: Evidence, pair: np.ndarray) -> list[str]:
+    records, links = evidence.records, evidence.links
+    sources = records.limits.sources[pair]
     lists = [links.apart.ids[links.unit[links.apart.items] == unit] for unit in links.unit[pair]]
     rules = {
         "(an empty row)": (records.codes[pair] < 0).all(axis=1).any(),
-        "(the same source)": seats[0] == seats[1] >= 0,
+        "(the same source)": sources[0] == sources[1] >= 0,
         "(different blocks)": records.blocks is not None and np.ptp(records.blocks[pair]) > 0,
         "(known to be apart)": np.ptp(links.unit[pair]) > 0 and np.intersect1d(*lists).size,
     }

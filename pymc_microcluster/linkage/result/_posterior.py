@@ -1,35 +1,10 @@
-"""What the result's methods read of the trace: posterior means, and the draws of a few rows."""
+"""Finding the rows that share an entity with some others, in a trace that may be compact."""
 
 from typing import Any
 
 import numpy as np
 
 from pymc_microcluster.decision._settled import EVERY, settled_labels
-from pymc_microcluster.linkage._problem import Problem
-from pymc_microcluster.linkage.evidence.cells._scorer import field_rates
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords
-
-
-def posterior_mean(idata: Any, name: str) -> np.ndarray:
-    """Average a variable over chains and draws."""
-    # The order of the sums, and so the last digit, would otherwise depend on the layout in memory.
-    return np.ascontiguousarray(idata.posterior[name]).mean(axis=(0, 1))
-
-
-def mean_rates(records: EncodedRecords, idata: Any) -> np.ndarray:
-    """Return the fields' rates, as the scorer of ``NoisyRecords`` lays them out."""
-    distortion, slips, concentration = (
-        posterior_mean(idata, name) for name in ("distortion", "slip_shares", "concentration")
-    )
-    return field_rates(records._vocabulary.graded, distortion, slips[:, :-1], concentration)
-
-
-def joining_odds(problem: Problem, idata: Any) -> np.ndarray:
-    """Return the prior log odds that a row joins an entity of each size, against staying alone."""
-    log_weights = problem.bands.log_weights(posterior_mean(idata, "size_shares"))
-    n_entities = idata.sample_stats["n_clusters"].to_numpy().mean()
-    growth = np.diff(log_weights, append=-np.inf) - log_weights[0] - np.log(n_entities + 1)
-    return np.append(0.0, growth)
 
 
 def companions(idata: Any, rows: np.ndarray, draws: Any = EVERY) -> np.ndarray:

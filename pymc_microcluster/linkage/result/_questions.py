@@ -9,13 +9,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_microcluster.linkage._problem import Problem
-from pymc_microcluster.linkage.evidence._odds import distinct_pairs, find_pairs
+from pymc_microcluster.linkage.evidence._base import Evidence
+from pymc_microcluster.linkage.evidence._odds import find_pairs
 from pymc_microcluster.linkage.evidence._scores import answered_pairs
-from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
-from pymc_microcluster.linkage.evidence.cells._pair_factors import field_factors
-from pymc_microcluster.linkage.evidence.cells._pairs import plausible_pairs
-from pymc_microcluster.linkage.result._posterior import joining_odds, mean_rates
 from pymc_microcluster.samplers.rules._links import Links
 
 #: The pairs from which the questions are chosen, for each question.
@@ -27,18 +23,18 @@ _REPEATED = 0.3
 
 
 def choose_questions(
-    problem: Problem, idata: Any, labels: np.ndarray, doubtful: np.ndarray, count: int
+    evidence: Evidence, idata: Any, labels: np.ndarray, doubtful: np.ndarray, count: int
 ) -> np.ndarray:
     """Return up to ``count`` pairs of rows, the best first.
 
     ``doubtful`` holds the two rows and the probability of each pair that the draws ever join.
     """
-    pairs, features, log_odds = _candidates(problem, idata, doubtful)
+    pairs, features, log_odds = evidence.candidates(idata, doubtful)
     if not len(pairs):
         return pairs
     x = (features - features.mean(axis=0)) / np.maximum(features.std(axis=0), 0.05)
-    answered = find_pairs(pairs, answered_pairs(problem.links)[0], len(labels))
-    is_open = ~_is_implied(problem.links, pairs)
+    answered = find_pairs(pairs, answered_pairs(evidence.links)[0], len(labels))
+    is_open = ~_is_implied(evidence.links, pairs)
     probes = [np.abs(log_odds - sure) for sure in (_SURE, -_SURE)]
     distances = np.array([np.abs(log_odds), *probes])
     orders = np.argsort(np.where(is_open, distances, np.inf), axis=1)
@@ -54,7 +50,7 @@ def choose_questions(
     worth = np.bincount(labels)[entities].min(axis=1) ** 0.25
     variances = np.einsum("pi,ij,pj->p", x, covariance, x)
     # Among rows that questions have not touched, no answer can imply another.
-    groups = problem.links.unit.copy()
+    groups = evidence.links.unit.copy()
     for turn in range(count):
         aim = 1 + turn // _PROBE_EVERY % 2 if turn % _PROBE_EVERY == _PROBE_EVERY - 1 else 0
         closeness = scipy.special.expit(-np.minimum(distances[aim], 200))
@@ -68,29 +64,6 @@ def choose_questions(
         covariance -= np.outer(shift, shift)
         variances = np.maximum(variances - (x @ shift) ** 2, 1e-9)
     return pairs[chosen]
-
-
-def _candidates(
-    problem: Problem, idata: Any, doubtful: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return sorted pairs of rows, their features, and their log odds."""
-    rows, n = problem.participants.rows, len(problem.table)
-    if problem.scores is not None:
-        odds = problem.scores.odds
-        return rows[odds.pairs], odds.features, np.interp(odds.log_odds, *odds.curve)
-    records, joined = problem.records, doubtful[:, :2].astype(np.int64)
-    scorer = RecordObservations.of(problem.modelled, one_per_source=problem.one_per_source).scorer(
-        0
-    )
-    rng, offsets = np.random.default_rng(0), records._vocabulary.offsets
-    pairs = distinct_pairs([joined, rows[plausible_pairs(rng, scorer, offsets, n)[0]]], n)
-    features = field_factors(records._vocabulary, mean_rates(records, idata), records.codes, pairs)
-    alone = features.sum(axis=1) + joining_odds(problem, idata)[1]
-    # The draws know more than the pair does, but cannot tell the sure from the very sure.
-    log_odds, at = np.minimum(alone, -_SURE), find_pairs(pairs, joined, n)
-    drawn = np.clip(scipy.special.logit(doubtful[:, 2]), -_SURE, _SURE)
-    log_odds[at] = np.where(drawn == _SURE, np.maximum(alone[at], _SURE), drawn)
-    return pairs, features, log_odds
 
 
 def _is_implied(links: Links, pairs: np.ndarray) -> np.ndarray:

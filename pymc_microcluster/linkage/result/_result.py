@@ -12,12 +12,15 @@ import scipy
 
 from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_share
 from pymc_microcluster.diagnostics._coclustering import coclustering
+from pymc_microcluster.linkage._fitting import fit, place
+from pymc_microcluster.linkage._format_1 import open_problem
+from pymc_microcluster.linkage._model import build_model
 from pymc_microcluster.linkage._problem import Problem, Settings, legal_start
 from pymc_microcluster.linkage.reading._cleaning import clean_column
 from pymc_microcluster.linkage.result._explanation import explain_pair, plot_waterfall
 from pymc_microcluster.linkage.result._matching import Matcher
 from pymc_microcluster.linkage.result._questions import choose_questions
-from pymc_microcluster.linkage.sampling._spread_table import TableOrigin
+from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, TableOrigin
 from pymc_microcluster.samplers.rules._links import check_links, find_rows, make_links
 from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.workflows._result import ClusteringResult
@@ -61,14 +64,14 @@ class DeduplicationResult(ClusteringResult):
 
     @functools.cached_property
     def _problem(self) -> Problem:
-        return Problem(self._table, Settings(**self._settings))
+        return open_problem(self._table, Settings(**self._settings))
 
     @functools.cached_property
     def _matcher(self) -> Matcher:
         return Matcher(self._problem, self.idata, self.labels.to_numpy())
 
     def _build_model(self) -> pm.Model:
-        return self._problem.model()
+        return build_model(self._problem.evidence)
 
     @property
     def columns(self) -> pd.DataFrame:
@@ -153,7 +156,7 @@ class DeduplicationResult(ClusteringResult):
         n, drawn = check_count("n", n), self.pairs(min_probability=0.001)
         doubtful = drawn[["left_row", "right_row", "probability"]].to_numpy(float)
         left, right = choose_questions(
-            self._problem, self.idata, self.labels.to_numpy(), doubtful, n
+            self._problem.evidence, self.idata, self.labels.to_numpy(), doubtful, n
         ).T
         z = self.idata.posterior["z"]
         together = z[..., left].to_numpy() == z[..., right].to_numpy()
@@ -193,16 +196,14 @@ class DeduplicationResult(ClusteringResult):
         ValueError
             If the answers contradict each other or earlier ones. The error names the rows.
         """
-        from pymc_microcluster.linkage._fitting import fit
-
-        index, old = self._table.index, self._problem.links
+        index, old = self._table.index, self._problem.evidence.links
         new = check_links(_as_pairs(together), _as_pairs(apart), index)
         links = make_links(old.together.join(new.together), old.apart.join(new.apart), index)
         last = self.idata.posterior["z"][:, -1].to_numpy()
         seed = zlib.crc32(last.tobytes()) if random_seed is None else random_seed
         sampling = check_sampling(draws, tune, len(last), cores, seed, progressbar)
         start = np.array([legal_start(links, labels) for labels in last])
-        return fit(self._problem.with_answers(links), sampling, start=start)
+        return make_result(*fit(place(self._problem.with_answers(links)), sampling, start=start))
 
     def explain(self, left: Any, right: Any, *, plot: bool = False, ax: Any = None) -> pd.DataFrame:
         """Show why two rows are one entity, or are not.
@@ -229,7 +230,7 @@ class DeduplicationResult(ClusteringResult):
         pair = find_rows("explain", [left, right], self._table.index)
         if pair[0] == pair[1]:
             raise ValueError(f"explain compares two rows, but left and right are both {left!r}.")
-        explanation = explain_pair(self._problem, self.idata, pair)
+        explanation = explain_pair(self._table, self._problem.evidence, self.idata, pair)
         if plot or ax is not None:
             plot_waterfall(explanation, ax=ax)
         return explanation
@@ -298,6 +299,16 @@ class DeduplicationResult(ClusteringResult):
             f"(95% interval {low:,} to {high:,}); {verdict}>\n"
             f"{self.comparisons.round(2).to_string(na_rep='')}"
         )
+
+
+def make_result(problem: Problem, fields: dict[str, Any]) -> DeduplicationResult:
+    """Return the result, which keeps the problem unless that was worked out on a cluster."""
+    table, settings = problem.table, problem.settings._asdict()
+    if isinstance(table, SpreadTable):
+        return DeduplicationResult(**fields, _table=table.origin, _settings=settings)
+    result = DeduplicationResult(**fields, _table=table, _settings=settings)
+    vars(result)["_problem"] = problem
+    return result
 
 
 def _as_pairs(answers: Any) -> Any:

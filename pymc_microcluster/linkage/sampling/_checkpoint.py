@@ -3,29 +3,27 @@
 The file is a NumPy ``.npz`` archive without pickles. Format 2 holds:
 
 - ``header``: JSON with the format's name and version, the run's settings and its finished rounds.
-- ``shard<s>/chain<c>/pair_homes`` and ``item_homes``, which may be absent: the usual states.
-- ``shard<s>/chain<c>/unlisted``, which may be absent: how much each record needs strangers.
+- ``shard<s>/chain<c>/pair_homes`` and ``item_homes``, which may be absent: the reference states.
+- ``shard<s>/chain<c>/unlisted``, if present: each record's share of uniform proposals.
 - ``digest``: the SHA-256 of all other entries.
 - ``now/<parameter>`` by chain, and ``kept/<parameter or stat>`` by chain and draw.
 - ``shard<s>/rows``, ``pairs`` and ``weights``: the shard's layout.
 - ``shard<s>/chain<c>/labels``, ``pair_activity`` and ``item_activity``: the chain's state, and
   ``changes`` with ``ends``: its kept draws, as the differences between successive ones.
-
-Format 1 lacks the settings ``method``, ``shared`` and ``answers``. Its runs all used
-``NoisyRecords``, with frequencies counted by row, and they go on under that model.
 """
 
 import hashlib
+import itertools
 import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_microcluster._runtime._atomic import check_path, check_writable
+from pymc_microcluster.linkage.reading._calls import StarMap, call
 from pymc_microcluster.linkage.sampling._executors import States
 from pymc_microcluster.linkage.sampling._parameters import RecordParameters
 from pymc_microcluster.linkage.sampling._shards import ShardLayout, ShardState
-from pymc_microcluster.linkage.sampling._sites import HERE, Site
 from pymc_microcluster.samplers.moves._chaperones_sweep import Visits
 from pymc_microcluster.samplers.moves._schedule import make_schedule
 from pymc_microcluster.tables._frames import spell_column
@@ -58,11 +56,11 @@ class Snapshot(NamedTuple):
     states: States
 
 
-def fingerprint(table: Any, site: Site = HERE) -> str:
-    """Digest the names and cells of the columns that a site holds, one column at a time."""
+def fingerprint(table: Any, starmap: StarMap = itertools.starmap) -> str:
+    """Digest a table's names and cells, one column at a time."""
     digest = hashlib.sha256()
-    for name, column in table.items():
-        digest.update(site.run(spell_column, name, column))
+    for name in table.columns:
+        digest.update(call(starmap, spell_column, name, table[name]))
     return digest.hexdigest()
 
 
@@ -105,8 +103,6 @@ class Checkpoint:
     def _read(self) -> None:
         header, arrays = CHECKPOINT.read(self.path, self._name)
         self.settings, self.saved = header["settings"], _unpack(header, arrays)
-        if header["version"] == 1:
-            self.settings |= {"method": "format 1", "shared": [], "answers": None}
 
 
 def _pack(snapshot: Snapshot) -> dict[str, Any]:

@@ -4,7 +4,6 @@ Such a run has no parameters of ``NoisyRecords``. They are drawn afterwards, giv
 partitions, on which they have no influence.
 """
 
-import dataclasses
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -12,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_microcluster.linkage._model import SLIPS
-from pymc_microcluster.linkage._problem import Problem
+from pymc_microcluster.linkage.evidence._base import Evidence
+from pymc_microcluster.linkage.evidence._size_bands import SizeBands
 from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
+from pymc_microcluster.linkage.evidence.cells._parameter_updates import SLIPS
 from pymc_microcluster.linkage.evidence.cells._scorer import place_all
 from pymc_microcluster.linkage.evidence.cells._tallies import sample_tallies
-from pymc_microcluster.linkage.reading._dependence import independence
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords, encode_fields
+from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.sampling._parameters import (
     RecordParameters,
     ShardSummary,
@@ -34,13 +33,13 @@ _CELLS, _FEWEST_READINGS = 300_000, 10
 _WARM_UP, _UPDATES = 10, 20
 
 
-def add_field_draws(idata: Any, problem: Problem) -> None:
+def add_field_draws(idata: Any, evidence: Evidence) -> None:
     """Give the trace ``distortion``, ``slip_shares`` and ``concentration``, if it lacks them."""
     if "distortion" in idata.posterior:
         return
-    z, rows = idata.posterior["z"], problem.participants.rows
+    z, rows = idata.posterior["z"], evidence.rows
     last = z[:, -1].to_numpy()
-    cells = np.sum(np.bincount(last[0])[last[0]] > 1) * len(problem.records.fields)
+    cells = np.sum(np.bincount(last[0])[last[0]] > 1) * len(evidence.records.fields)
     step = -(-z.shape[1] // max(_CELLS // max(cells, 1), _FEWEST_READINGS))
     is_linked = np.zeros(len(rows), bool)
     for chain, draw in np.ndindex(z[:, ::step].shape[:2]):
@@ -48,10 +47,10 @@ def add_field_draws(idata: Any, problem: Problem) -> None:
         is_linked |= np.bincount(labels)[labels] > 1
     # Single rows say nothing about the parameters, but the scorer needs some row.
     is_linked[0] = True
-    records = _with_similar_values(problem.records).take(rows[is_linked])
+    records = evidence.records.recoded(evidence.records.columns).take(rows[is_linked])
     rng = np.random.default_rng(zlib.crc32(last.tobytes()))
     chains = [
-        list(_follow(rng, problem, records, own[::step, rows[is_linked]].to_numpy(), step))
+        list(_follow(rng, evidence.bands, records, own[::step, rows[is_linked]].to_numpy(), step))
         for own in z.variable
     ]
     names = {"field": list(map(str, records.fields)), "slip": SLIPS}
@@ -61,24 +60,16 @@ def add_field_draws(idata: Any, problem: Problem) -> None:
         idata.posterior[name] = xr.DataArray(values, {dim: names[dim] for dim in dims[2:]}, dims)
 
 
-def _with_similar_values(records: EncodedRecords) -> EncodedRecords:
-    """Encode the columns for ``NoisyRecords``, which the scores of pairs had no need of."""
-    codes, vocabulary = encode_fields(list(records._columns.values()))
-    return dataclasses.replace(
-        records, codes=codes, _vocabulary=vocabulary, _dependence=independence(vocabulary.offsets)
-    )
-
-
 def _follow(
     rng: np.random.Generator,
-    problem: Problem,
-    records: EncodedRecords,
+    bands: SizeBands,
+    records: Records,
     partitions: np.ndarray,
     step: int,
 ) -> Iterator[RecordParameters]:
     """Yield ``step`` draws for each partition, by the sampler's own update of the parameters."""
-    observations, bands = RecordObservations.of(records, one_per_source=False), problem.bands
-    scorer, graded = observations.scorer(len(records)), records._vocabulary.graded
+    observations = RecordObservations.of(records.limited(False))
+    scorer, graded = observations.scorer(len(records)), records.vocabulary.graded
     parameters = first_parameters(rng, len(records), bands, len(graded))
     for turn in range(-_WARM_UP, len(partitions)):
         labels = compact_labels(partitions[max(turn, 0)])[0]

@@ -1,4 +1,4 @@
-"""The parameters that all records share: their priors, and their update from a few counts."""
+"""The parameters that all records share: their start, and their update from a few counts."""
 
 import functools
 from collections.abc import Sequence
@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.evidence.cells._parameter_updates import FieldPriors, update_fields
+from pymc_microcluster.linkage.evidence.cells._parameter_updates import (
+    CONCENTRATION_PRIOR,
+    DISTORTION_PRIOR,
+    SLIP_PRIOR,
+    FieldPriors,
+    update_fields,
+)
 from pymc_microcluster.linkage.evidence.cells._scorer import KEEP, REDRAW
 from pymc_microcluster.linkage.evidence.cells._tallies import Tallies
 from pymc_microcluster.samplers.moves._chaperones_sweep import START_SPREAD
 
-#: The parameters of a beta distribution, a Dirichlet and a normal for the logarithm.
-DISTORTION_PRIOR, SLIP_PRIOR, CONCENTRATION_PRIOR = (1.0, 9.0), (1.0, 1.0, 1.0, 1.0), (2.0, 1.0)
 #: A share that underflowed to zero would rule its sizes out.
 _LEAST_SHARE = 1e-300
 

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_microcluster._runtime._interrupts import Interrupts
-from pymc_microcluster.likelihoods.pairs._distribution import PairObservations
+from pymc_microcluster.linkage.evidence._base import Evidence
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords, without_unused_values
 from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, Snapshot
 from pymc_microcluster.linkage.sampling._executors import Executor
 from pymc_microcluster.linkage.sampling._parameters import (
@@ -26,7 +25,7 @@ from pymc_microcluster.linkage.sampling._shards import (
     generator,
     pack_blocks,
 )
-from pymc_microcluster.samplers.rules._links import Links, links_among
+from pymc_microcluster.samplers.rules._links import links_among
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._warnings import warn
 
@@ -37,71 +36,36 @@ _WATCH_EVERY = 5
 
 
 class RunSpec(NamedTuple):
-    """What is sampled, and for how long. ``rows`` are those of ``records`` that take part."""
+    """How long to sample, with which seed, and from which ``(chains, rows)`` legal labels."""
 
-    records: EncodedRecords
-    rows: np.ndarray
-    one_per_source: Any
-    bands: SizeBands
     draws: int
     tune: int
     sweeps: int
     chains: int
     seed: int
-    #: The scores of the pairs among ``rows``, if they take the place of :class:`NoisyRecords`.
-    scores: PairObservations | None = None
-    #: The user's answers, and ``(chains, records)`` legal labels to start from.
-    links: Links | None = None
     start: np.ndarray | None = None
 
-    @property
-    def graded(self) -> np.ndarray:
-        """Which grades of similar values each field has, for the fields with parameters."""
-        graded = self.records._vocabulary.graded
-        return graded if self.scores is None else graded[:0]
 
-    def shard(self, number: int, layout: ShardLayout, *, is_alone: bool) -> ShardData:
-        """Cut out what one shard needs."""
-        rows = layout.rows
-        evidence: EncodedRecords | PairObservations
-        if self.scores is not None:
-            evidence = self.scores.take(np.searchsorted(self.rows, rows))
-        else:
-            evidence = self.records.take(rows)
-            evidence = evidence if is_alone else without_unused_values(evidence)
-        links = None if self.links is None or self.links.is_empty else links_among(self.links, rows)
-        start = None if self.start is None else self.start[:, rows]
-        shared = len(self.rows), self.one_per_source, self.bands
-        return ShardData(number, layout, evidence, *shared, links, start)
+def _outline(evidence: Evidence) -> tuple[int, SizeBands, np.ndarray]:
+    """Return all that the process which leads a run needs to know of the evidence."""
+    return len(evidence.rows), evidence.bands, evidence.graded
 
 
-class _Outline(NamedTuple):
-    """What the process that leads a run knows of its :class:`RunSpec`."""
-
-    n_rows: int
-    graded: np.ndarray
-    bands: SizeBands
-    draws: int
-    tune: int
-    sweeps: int
-    chains: int
-    seed: int
-
-
-def _outline(spec: RunSpec) -> _Outline:
-    return _Outline(len(spec.rows), *operator.attrgetter(*_Outline._fields[1:])(spec))
-
-
-def _pack(spec: RunSpec) -> list[ShardLayout]:
-    return pack_blocks(spec.rows, spec.records.blocks)
+def _pack(evidence: Evidence) -> list[ShardLayout]:
+    return pack_blocks(evidence.rows, evidence.records.blocks)
 
 
 def _sizes(layouts: list[ShardLayout]) -> list[int]:
     return [len(layout.rows) for layout in layouts]
 
 
-def _cut(spec: RunSpec, number: int, layout: ShardLayout, is_alone: bool) -> ShardData:
-    return spec.shard(number, layout, is_alone=is_alone)
+def _cut(evidence: Evidence, start: Any, number: int, layout: ShardLayout) -> ShardData:
+    """Cut out what one shard needs."""
+    rows, limits_sources = layout.rows, bool(evidence.records.one_per_source)
+    links = None if evidence.links.is_empty else links_among(evidence.links, rows)
+    common = len(evidence.rows), limits_sources, evidence.bands
+    own_start = None if start is None else start[:, rows]
+    return ShardData(number, layout, evidence.shard(rows), *common, links, own_start)
 
 
 class _Position(NamedTuple):
@@ -113,6 +77,7 @@ class _Position(NamedTuple):
 
 
 def run_rounds(
+    evidence: Evidence,
     spec: RunSpec,
     executor: Executor,
     checkpoint: Checkpoint | None,
@@ -121,17 +86,16 @@ def run_rounds(
 ) -> Snapshot:
     """Sample to the end or to a signal, going on from the checkpoint if it holds a run.
 
-    The executor's site holds ``spec``. During tuning ``watch`` sees the chains' parameters now and
-    then, and may raise to end the run. Without a checkpoint, the snapshot serves only for a trace.
+    The executor's site holds ``evidence``. During tuning ``watch`` sees the chains' parameters now
+    and then, and may raise to end the run. Without a checkpoint, the snapshot is only for a trace.
     """
-    saved, outline = checkpoint.saved if checkpoint else None, executor.site.run(_outline, spec)
-    goal = 1 + outline.tune + outline.draws
+    saved, goal = checkpoint.saved if checkpoint else None, 1 + spec.tune + spec.draws
     if saved and saved.rounds >= goal:
         return saved
     with Interrupts(sigterm=checkpoint is not None) as interrupts:
         with executor:
             with phases("Finding similar records"):
-                run = _Run(spec, executor, saved, watch)
+                run = _Run(evidence, spec, executor, saved, watch)
             interrupts.deferred = True
             try:
                 with phases("Sampling", total=goal, completed=run.position.rounds) as tick:
@@ -163,20 +127,21 @@ def _advance_to(
 class _Run:
     def __init__(
         self,
+        evidence: Evidence,
         spec: RunSpec,
         executor: Executor,
         saved: Snapshot | None,
         watch: Callable[[RecordParameters], None] | None,
     ) -> None:
         site, self._executor, self._watch = executor.site, executor, watch
-        self._spec = outline = site.run(_outline, spec)
+        self._spec, (self._n_rows, self._bands, self._graded) = spec, site.run(_outline, evidence)
         if saved:
             layouts, sizes = saved.layouts, _sizes(saved.layouts)
         else:
-            packed = site.submit(_pack, spec)
+            packed = site.submit(_pack, evidence)
             sizes = site.run(_sizes, packed)
             layouts = [site.submit(operator.getitem, packed, at) for at in range(len(sizes))]
-        parts = (site.submit(_cut, spec, *each, len(sizes) == 1) for each in enumerate(layouts))
+        parts = (site.submit(_cut, evidence, spec.start, *each) for each in enumerate(layouts))
         handle = executor.load(parts, sizes, saved.states if saved else None)
         #: For each name, the values of all chains in each kept draw.
         self._kept: dict[str, list[Any]] = {}
@@ -184,8 +149,8 @@ class _Run:
             self._kept = {name: list(values.swapaxes(0, 1)) for name, values in saved.kept.items()}
             self.position = _Position(saved.rounds, saved.parameters, handle)
         else:
-            shape = outline.n_rows, outline.bands, len(outline.graded)
-            rngs = (np.random.default_rng([outline.seed, chain]) for chain in range(outline.chains))
+            shape = self._n_rows, self._bands, len(self._graded)
+            rngs = (np.random.default_rng([spec.seed, chain]) for chain in range(spec.chains))
             self.position = _Position(0, tuple(first_parameters(r, *shape) for r in rngs), handle)
             self.advance()
 
@@ -195,7 +160,7 @@ class _Run:
         handle, counts = self._executor.advance(handle, inputs)
         new = tuple(
             update_parameters(
-                generator(spec.seed, chain, number), old[chain], each, spec.graded, spec.bands
+                generator(spec.seed, chain, number), old[chain], each, self._graded, self._bands
             )
             for chain, each in enumerate(counts)
         )
@@ -210,7 +175,7 @@ class _Run:
         values = dict(zip(RecordParameters._fields, zip(*parameters, strict=True), strict=True))
         del values["log_t"]
         values["n_clusters"] = tuple(int(each.bands.sum()) for each in counts)
-        values["moved"] = tuple(each.moved / self._spec.n_rows for each in counts)
+        values["moved"] = tuple(each.moved / self._n_rows for each in counts)
         values["n_pairs"] = tuple(each.visited / self._spec.sweeps for each in counts)
         for name, value in values.items():
             self._kept.setdefault(name, []).append(value)

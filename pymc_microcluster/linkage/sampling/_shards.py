@@ -6,19 +6,14 @@ run anywhere, or again after a loss, with the same result.
 """
 
 import heapq
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
 
-from pymc_microcluster.likelihoods.pairs._distribution import PairObservations
+from pymc_microcluster.linkage.evidence._base import ShardEvidence
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
-from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs
-from pymc_microcluster.linkage.evidence.cells._scorer import RecordScorer
-from pymc_microcluster.linkage.evidence.cells._tallies import no_tallies, sample_tallies
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords
+from pymc_microcluster.linkage.evidence.cells._tallies import no_tallies
 from pymc_microcluster.linkage.sampling._parameters import RecordParameters, ShardSummary
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.samplers.moves._chaperones_sweep import (
@@ -53,10 +48,10 @@ class ShardData(NamedTuple):
 
     number: int
     layout: ShardLayout
-    #: The records for :class:`NoisyRecords`, or the scores for :class:`PairEvidence`.
-    evidence: EncodedRecords | PairObservations
+    evidence: ShardEvidence
     n_table: int
-    one_per_source: Any
+    #: Whether any source limits an entity to one of its records.
+    limits_sources: bool
     bands: SizeBands
     #: The user's answers, if there are any.
     links: Links | None = None
@@ -122,17 +117,17 @@ class Shard:
             self._links = self._links and links_among(self._links, order)
             self._start = None if self._start is None else self._start[:, order]
         self.number, self.layout = part.number, ShardLayout(rows, pairs, weights)
-        self._observations = _observe(evidence, part.one_per_source)
+        self._observations, self._tallies = evidence.observations(), evidence.tallies
         self._pairs, self._weights = pairs.astype(np.int64), weights
-        self._neighbours = index_pairs(self._pairs, len(rows), _keys(evidence))
+        self._neighbours = index_pairs(self._pairs, len(rows), evidence.keys())
         self._bands, self._log_v = part.bands, np.zeros(len(rows) + 1)
-        self._swap_rate = _FREE_SWAPS if part.one_per_source is False else 1.0
+        self._swap_rate = 1.0 if part.limits_sources else _FREE_SWAPS
         self._tally_every = 1 if part.n_table < _MANY_ROWS else 2
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move a task or its data.
-        *lists, strangers = self._neighbours
-        arrays = *self._observations.scorer(0), *lists, *strangers
+        *lists, uniform = self._neighbours
+        arrays = *self._observations.scorer(0), *lists, *uniform
         return sum(np.asarray(array).nbytes for array in (*arrays, self._pairs, self._weights))
 
     def advance(
@@ -150,7 +145,7 @@ class Shard:
         visited, tune = 0, inputs.round <= inputs.tune
         if state is None:
             state = ShardState(np.arange(n, dtype=np.int32), first_visits(self._weights, n))
-            self._seat(chain, number)
+            self._start_chain(chain, number)
         else:
             chain.assign(state.labels.astype(np.int64), legal=True)
         visits = state.visits
@@ -166,13 +161,12 @@ class Shard:
             changes = (*changes, np.array([positions, labels[positions]], np.int32))
         moved, bands = np.count_nonzero(labels != state.labels), self._bands.tally(labels)
         is_due = inputs.round < _EARLY_ROUNDS or inputs.round % self._tally_every == 0
-        has_fields = isinstance(scorer, RecordScorer)
-        tallies = sample_tallies(rng, scorer) if is_due and has_fields else no_tallies()
+        tallies = (is_due and self._tallies(rng, scorer)) or no_tallies()
         return ShardState(labels, visits, changes), ShardSummary(
             *tallies, bands, int(moved), visited
         )
 
-    def _seat(self, chain: Chain, number: int) -> None:
+    def _start_chain(self, chain: Chain, number: int) -> None:
         """Take the given start, or draw one in which only similar records are together."""
         if self._start is not None:
             chain.assign(compact_labels(self._start[number])[0], legal=True)
@@ -183,31 +177,10 @@ class Shard:
             chain.call(reseat_nearby, order, self._neighbours)
 
 
-def _observe(evidence: EncodedRecords | PairObservations, one_per_source: Any) -> Any:
-    if isinstance(evidence, PairObservations):
-        return evidence
-    return RecordObservations.of(evidence, one_per_source=one_per_source)
-
-
-def _keys(evidence: EncodedRecords | PairObservations) -> np.ndarray | None:
-    """Give the cells that agree within a block one number. Unlisted pairs have no scores."""
-    if isinstance(evidence, PairObservations):
-        return None
-    if evidence.blocks is None:
-        return evidence.codes
-    cells = evidence.blocks[:, None].astype(np.int64) * (evidence.codes.max() + 1) + evidence.codes
-    keys = pd.factorize(cells.ravel())[0].reshape(cells.shape)
-    return np.where(evidence.codes < 0, -1, keys)
-
-
 def _search(part: ShardData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the pairs, and an order of the records in which a record's partners lie together."""
-    observations, n = _observe(part.evidence, part.one_per_source), len(part.layout.rows)
-    if isinstance(observations, PairObservations):
-        pairs, weights = observations.similar_pairs(np.random.default_rng(0))
-    else:
-        scorer, offsets = observations.scorer(0), observations.vocabulary.offsets
-        pairs, weights = candidate_pairs(np.random.default_rng(0), scorer, offsets, part.n_table)
+    n = len(part.layout.rows)
+    pairs, weights = part.evidence.pairs(np.random.default_rng(0), part.n_table)
     graph = scipy.sparse.csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(n, n))
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph).astype(np.int64)
     pairs = np.sort(np.argsort(order)[pairs], axis=1)

@@ -5,12 +5,17 @@ row. A task that reads a column gets those of all partitions, and nothing of the
 """
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster.linkage.reading._calls import Codes
+from pymc_microcluster.linkage.reading._fields import Field
+from pymc_microcluster.linkage.reading._records import Records
+from pymc_microcluster.linkage.reading._vocabulary import CodedField
 from pymc_microcluster.linkage.sampling._cluster import Cluster
 from pymc_microcluster.linkage.sampling._sites import Held
 from pymc_microcluster.tables._frames import (
@@ -23,6 +28,8 @@ from pymc_microcluster.tables._frames import (
 
 #: So many of the first rows go through the checks of a table in memory.
 _CHECKED_ROWS = 100
+#: What reading may look at in a ``Field`` that stays on the cluster.
+_SUMMARY = "kind note role form n_rows n_filled n_values chance phrases".split()
 
 
 def is_dask_frame(value: Any) -> bool:
@@ -73,9 +80,17 @@ class SpreadTable:
         place = list(self.columns).index(name)
         return self.cluster.submit(_join_columns, *self._from_each(_column_of, place))
 
-    def items(self) -> Iterator[tuple[Hashable, Held]]:
-        """Yield each name with its held :class:`CodedColumn`."""
-        return ((name, self[name]) for name in self.columns)
+    def starmap(self, task: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Run the calls on the cluster. A large result stays there, as its stand-in's ``held``."""
+        futures = [
+            self.cluster.submit(task, *(x.held if isinstance(x, _StandIn) else x for x in args))
+            for args in calls
+        ]
+        results = self.cluster.run_each(_small_part, futures)
+        return [
+            _StandIn(held=future, **vars(result)) if isinstance(result, _StandIn) else result
+            for future, result in zip(futures, results, strict=True)
+        ]
 
     def take(self, rows: np.ndarray) -> pd.DataFrame:
         """Fetch a few rows, by position."""
@@ -89,6 +104,16 @@ class SpreadTable:
 
     def _from_each(self, task: Any, *args: Any) -> list[Held]:
         return [self.cluster.submit(task, *part, *args) for part in self._parts]
+
+
+class _StandIn(SimpleNamespace):
+    """What this process knows of a large value on the cluster."""
+
+
+def _small_part(value: Any) -> Any:
+    if isinstance(value, Field):
+        return _StandIn(**{name: getattr(value, name) for name in _SUMMARY})
+    return _StandIn() if isinstance(value, Codes | CodedField | Records) else value
 
 
 class TableOrigin:

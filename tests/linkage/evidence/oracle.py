@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_microcluster as pmc
+from pymc_microcluster.linkage.reading._records import from_public
 
 
 def six_records(blank=False, blocks=None):
@@ -40,14 +41,14 @@ def six_records(blank=False, blocks=None):
 
 
 def similar_to(records, value, grade):
-    words = records._vocabulary
+    words = from_public(records).vocabulary
     entries = words.similar[words.starts[value] : words.starts[value + 1]]
     return [entry // 4 for entry in entries.tolist() if entry % 4 == grade]
 
 
 def chance(records, field, value, original, distortion, shares):
-    frequency = records._vocabulary.table[value, 0]
-    values = range(*records._vocabulary.offsets[field : field + 2])
+    frequency = from_public(records).vocabulary.table[value, 0]
+    values = range(*from_public(records).vocabulary.offsets[field : field + 2])
     total = (1 - shares.sum(axis=-1)) * frequency
     for grade in range(3):
         targets = similar_to(records, original, grade) or [original]
@@ -66,12 +67,12 @@ def field_likelihood(records, field, members, distortion, shares, concentration)
         for count, value in enumerate(copies):
             fresh = concentration * chance(records, field, value, original, distortion, shares)
             product = product * (fresh + copies[:count].count(value)) / (concentration + count)
-        total = total + records._vocabulary.table[original, 0] * product / len(cells)
+        total = total + from_public(records).vocabulary.table[original, 0] * product / len(cells)
     return total
 
 
 def lift(records, row):
-    bins, parents, lifts = records._dependence
+    bins, parents, lifts = from_public(records).dependence
     cell = [bins[code] for code in (*records.codes[row], -1)]
     return math.prod(lifts[f, cell[a], cell[b], cell[f]] for f, (a, b) in enumerate(parents))
 
@@ -84,7 +85,7 @@ def cluster_factor(records, members, one_per_source):
         return 0.0
     factor = np.mean([lift(records, row) for row in members])
     if one_per_source:
-        shares, sources = records._source_shares, records.sources[list(members)]
+        shares, sources = from_public(records).source_shares, records.sources[list(members)]
         if len(set(sources)) < len(members):
             return 0.0
         ways = itertools.permutations(shares, len(members))

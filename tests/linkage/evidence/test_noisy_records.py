@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
-from pymc_microcluster.linkage.reading._encoding import without_unused_values
+from pymc_microcluster.linkage.reading._records import from_public, without_unused_values
 from pymc_microcluster.samplers.partition._scorer import add_item, remove_item, score_item
 from tests.enumeration import FALSE_ALARM, all_partitions, assert_frequencies, canonical
 from tests.linkage.evidence import oracle
@@ -20,7 +20,7 @@ from tests.linkage.evidence.oracle import PARAMS, six_records
 
 def test_the_small_table_uses_every_part_of_the_model():
     records = six_records()
-    assert records._vocabulary.graded.tolist() == [[1, 1, 1], [0, 0, 0], [0, 0, 0]]
+    assert from_public(records).vocabulary.graded.tolist() == [[1, 1, 1], [0, 0, 0], [0, 0, 0]]
     assert records.comparisons.loc["sector", "note"] == "depends on job"
 
 
@@ -41,12 +41,12 @@ def test_dropping_unused_values_keeps_the_likelihood():
     table, truth = pmc.datasets.simulate_records(400, distortion=0.5, random_seed=0)
     rows = np.flatnonzero(truth < 100)
     records = pmc.encode_records(table).take(rows)
-    shrunk = without_unused_values(records)
-    assert 0 < len(shrunk._vocabulary.similar) < len(records._vocabulary.similar) / 2
+    shrunk = without_unused_values(from_public(records))
+    assert 0 < len(shrunk.vocabulary.similar) < len(from_public(records).vocabulary.similar) / 2
     params = np.full(5, 0.3), np.full((5, 3), 0.2), np.full(5, 4.0)
     before, after = (
-        RecordObservations.of(each, one_per_source=False).log_likelihood(truth[rows], *params)[0]
-        for each in (records, shrunk)
+        RecordObservations.of(each).log_likelihood(truth[rows], *params)[0]
+        for each in (from_public(records), shrunk)
     )
     assert after == before
 
@@ -71,12 +71,12 @@ def test_gradient():
 )
 def test_probabilities_add_up_to_one_and_match_the_draws(cells):
     records, (rows, fields) = six_records(), np.transpose(cells)
-    offsets, outcomes, logps = records._vocabulary.offsets, [], []
+    offsets, outcomes, logps = from_public(records).vocabulary.offsets, [], []
     for values in itertools.product(*(range(offsets[f], offsets[f + 1]) for f in fields)):
         codes = np.full((4, 3), -1, np.int32)
         codes[rows, fields] = values
         four = dataclasses.replace(records, codes=codes)
-        observations = RecordObservations.of(four, one_per_source=False)
+        observations = RecordObservations.of(from_public(four))
         outcomes.append(values)
         logps.append(observations.log_likelihood(np.zeros(4, int), *PARAMS)[0])
     assert special.logsumexp(logps) == pytest.approx(0, abs=1e-10)
@@ -96,7 +96,7 @@ def test_probabilities_add_up_to_one_and_match_the_draws(cells):
 def test_scores_follow_any_history_of_moves():
     rng = np.random.default_rng(0)
     records = six_records().take(rng.integers(6, size=24))
-    observations = RecordObservations.of(records, one_per_source=False)
+    observations = RecordObservations.of(from_public(records))
     scorer, labels, params = observations.scorer(3), np.full(24, -1), PARAMS
 
     def logp(rows):

@@ -3,12 +3,13 @@ import pandas as pd
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
-from pymc_microcluster.linkage.evidence.cells._unmatched import stray_pairs
+from pymc_microcluster.linkage.evidence.cells._unmatched import unmatched_pairs
+from pymc_microcluster.linkage.reading._records import from_public
 
 
 def pairs_of(table, **options):
     records = pmc.encode_records(table, **options)
-    observations = RecordObservations.of(records, one_per_source=bool(options))
+    observations = RecordObservations.of(from_public(records, bool(options)))
     return observations.similar_pairs(np.random.default_rng(0))
 
 
@@ -37,13 +38,13 @@ def test_a_nearly_empty_row_is_paired_with_each_entity_that_it_could_join():
     assert set(pairs[pairs[:, 1] == len(whole) - 1, 0] % len(table)) >= set(range(22))
 
 
-def test_a_stray_is_paired_with_the_entity_whose_values_only_resemble_its_own():
+def test_an_unmatched_record_is_paired_with_the_entity_that_only_resembles_it():
     table = pmc.datasets.simulate_records(400, duplicates=0.0, missing=0.0, random_seed=0).data
-    stray = {"surname": table["surname"][7] + "e", "town": table["town"][7] + "s"}
-    whole = pd.concat([table] * 4 + [pd.DataFrame([stray])], ignore_index=True)
-    observations = RecordObservations.of(pmc.encode_records(whole), one_per_source=False)
+    damaged = {"surname": table["surname"][7] + "e", "town": table["town"][7] + "s"}
+    whole = pd.concat([table] * 4 + [pd.DataFrame([damaged])], ignore_index=True)
+    observations = RecordObservations.of(from_public(pmc.encode_records(whole)))
     matches = np.column_stack([np.arange(1200), np.arange(400, 1600)])
-    assert 7 in stray_pairs(observations.scorer(0), matches)[:, 1] % 400
+    assert 7 in unmatched_pairs(observations.scorer(0), matches)[:, 1] % 400
 
 
 def test_a_large_table_lists_rows_with_a_typo_in_all_fields_but_one():

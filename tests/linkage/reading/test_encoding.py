@@ -7,6 +7,7 @@ import pytest
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage.reading._cleaning import clean_column
+from pymc_microcluster.linkage.reading._records import from_public
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +84,7 @@ def test_a_messy_table_is_encoded_like_the_clean_one(table, change):
     before = pd.DataFrame(messy).copy()
     found, expected = pmc.encode_records(messy), pmc.encode_records(table)
     assert np.array_equal(found.codes, expected.codes)
-    assert all(map(np.array_equal, found._vocabulary, expected._vocabulary))
+    assert all(map(np.array_equal, from_public(found).vocabulary, from_public(expected).vocabulary))
     pd.testing.assert_frame_equal(pd.DataFrame(messy), before)
 
 
@@ -91,7 +92,7 @@ def test_row_order_leaves_no_trace(table):
     order = np.random.default_rng(0).permutation(len(table))
     found, expected = pmc.encode_records(table.iloc[order]), pmc.encode_records(table).take(order)
     assert np.array_equal(found.codes, expected.codes)
-    assert all(map(np.array_equal, found._vocabulary, expected._vocabulary))
+    assert all(map(np.array_equal, from_public(found).vocabulary, from_public(expected).vocabulary))
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_microcluster as pmc
+from pymc_microcluster.linkage.reading._records import from_public
 
 
 def untidy_table():
@@ -31,7 +32,7 @@ def test_each_row_alone_is_read_as_in_the_whole_table():
     records = pmc.encode_records(table, shared=[])
     notes = " ".join(records.comparisons["note"])
     assert all(repair in notes for repair in ("exchanged", "without what", "taken as missing"))
-    for name, field in records._columns.items():
+    for name, field in from_public(records).columns.items():
         reader, expected = pickle.loads(pickle.dumps(field.reader)), field.column.cells()
         assert reader(table).cells().tolist() == expected.tolist(), name
         for row in range(0, len(table), 17):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from rapidfuzz.distance import OSA
 
 import pymc_microcluster as pmc
+from pymc_microcluster.linkage.reading._records import from_public
 from pymc_microcluster.linkage.reading._similarity import _one_edit_apart, similar_values
 
 
@@ -47,7 +48,9 @@ def test_grades(kind, pair, grade):
 
 
 def test_lists_are_symmetric_sorted_and_within_their_field():
-    words = pmc.encode_records(pmc.datasets.simulate_records(400, random_seed=0).data)._vocabulary
+    words = from_public(
+        pmc.encode_records(pmc.datasets.simulate_records(400, random_seed=0).data)
+    ).vocabulary
     owners = np.repeat(np.arange(len(words.table)), np.diff(words.starts))
     others, grade = np.divmod(words.similar, 4)
     assert len(owners) > 400

@@ -10,6 +10,10 @@ from distributed import Client, LocalCluster
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage import _problem
+from pymc_microcluster.linkage.evidence._base import Evidence
+from pymc_microcluster.linkage.reading._calls import Codes
+from pymc_microcluster.linkage.reading._fields import Field
+from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.sampling import _cluster
 from tests.linkage.runs import QUICK, assert_same, before_round
 
@@ -55,7 +59,9 @@ def test_a_dask_dataframe_stays_on_the_workers(client, alone, monkeypatch):
     result = pmc.deduplicate(dd.from_pandas(TABLE, npartitions=3), client=client, **OPTIONS)
     assert_same(result, alone)
     pd.testing.assert_frame_equal(result.comparisons, alone.comparisons)
-    assert not any(isinstance(x, pmc.EncodedRecords | _problem.Problem) for x in fetched)
+    assert not any(
+        isinstance(x, Field | Codes | Records | Evidence | _problem.Problem) for x in fetched
+    )
     assert sum(len(x) for x in fetched if isinstance(x, pd.DataFrame)) == 100
     pd.testing.assert_frame_equal(result.match(TABLE[:5]), alone.match(TABLE[:5]))
 

@@ -6,10 +6,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_microcluster as pmc
-from pymc_microcluster.linkage._model import entity_bands
 from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
 from pymc_microcluster.linkage.evidence.cells._scorer import place_all
 from pymc_microcluster.linkage.evidence.cells._tallies import sample_tallies
+from pymc_microcluster.linkage.reading._records import from_public
 from pymc_microcluster.linkage.sampling import _shards
 from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._parameters import (
@@ -24,6 +24,7 @@ from pymc_microcluster.samplers.moves import _schedule
 from pymc_microcluster.workflows._progress import Phases
 from tests.enumeration import all_partitions, assert_frequencies, assert_mean, canonical
 from tests.linkage.evidence import oracle
+from tests.linkage.runs import cell_evidence
 
 
 def prior_points():
@@ -76,8 +77,8 @@ def columns(size_shares, distortion, slip_shares, concentration):
 @pytest.mark.parametrize("labels", [[0, 0, 0, 0, 0, 0], [0, 0, 1, 1, 2, 2]])
 def test_parameters_given_the_labels(labels):
     records, labels, rng = oracle.six_records(), np.array(labels), np.random.default_rng(0)
-    observations = RecordObservations.of(records, one_per_source=False)
-    scorer, bands = observations.scorer(6), entity_bands(records, False, 6)
+    observations = RecordObservations.of(from_public(records))
+    scorer, bands = observations.scorer(6), cell_evidence(records, 6).bands
     place_all(scorer, labels)
     draws = [first_parameters(rng, 6, bands, 3)]
     for _ in range(12_100):
@@ -111,11 +112,8 @@ def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, m
         monkeypatch.setattr(_schedule, "_EAGERNESS", 0.3)
         monkeypatch.setattr(_shards, "_MANY_ROWS", 6)
     records, states = oracle.six_records(blocks=blocks), all_partitions(6)
-    bands = entity_bands(records, one_per_source, 6)
-    spec = RunSpec(
-        records, np.arange(6), one_per_source, bands, 6000, 100, sweeps=1, chains=1, seed=0
-    )
-    snapshot = run_rounds(spec, ThreadExecutor(1, 1), None, Phases(False))
+    evidence, spec = cell_evidence(records, 6, one_per_source), RunSpec(6000, 100, 1, 1, seed=0)
+    snapshot = run_rounds(evidence, spec, ThreadExecutor(1, 1), None, Phases(False))
     assert len(snapshot.layouts) == n_shards
     model = pmc.deduplication_model(records, one_per_source=one_per_source)
     posterior = build_trace(snapshot, np.arange(6), 6000, model).posterior
@@ -155,10 +153,8 @@ def test_a_row_that_fits_many_entities_equally_wanders_among_all_of_them():
     table.loc[:59, "town"] = "Ely"
     whole = pd.concat([table] * 4 + [pd.DataFrame({"town": ["Ely"]})], ignore_index=True)
     records = pmc.encode_records(whole)
-    spec = RunSpec(
-        records, np.arange(4001), False, entity_bands(records, False, 9), 400, 40, 1, 1, seed=0
-    )
-    snapshot = run_rounds(spec, ThreadExecutor(1, 1), None, Phases(False))
+    evidence, spec = cell_evidence(records, 9), RunSpec(400, 40, 1, 1, seed=0)
+    snapshot = run_rounds(evidence, spec, ThreadExecutor(1, 1), None, Phases(False))
     model = pmc.deduplication_model(records, max_size=9)
     z = build_trace(snapshot, np.arange(4001), 400, model).posterior["z"].to_numpy()[0]
     assert (z[:, :60] == z[:, -1:]).any(axis=0).sum() >= 55

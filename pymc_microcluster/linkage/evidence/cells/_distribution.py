@@ -34,8 +34,9 @@ from pymc_microcluster.linkage.evidence.cells._scorer import (
 )
 from pymc_microcluster.linkage.evidence.cells._tallies import log_bayes_factor
 from pymc_microcluster.linkage.reading._dependence import Dependence, record_lifts
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords, Vocabulary
+from pymc_microcluster.linkage.reading._records import EncodedRecords, Records, from_public
 from pymc_microcluster.linkage.reading._similarity import N_GRADES
+from pymc_microcluster.linkage.reading._vocabulary import Vocabulary
 from pymc_microcluster.numerics._labels import compact_labels
 
 __all__ = ["NoisyRecords"]
@@ -69,9 +70,9 @@ class RecordObservations(Observations):
         self._sources = np.where((self.codes < 0).all(axis=1), BLANK, sources)
 
     @classmethod
-    def of(cls, records: EncodedRecords, *, one_per_source: Any) -> "RecordObservations":
+    def of(cls, records: Records) -> "RecordObservations":
         """Prepare records, or the part of them that ``take`` returned."""
-        return cls(*_as_arrays(records, one_per_source))
+        return cls(*_as_arrays(records))
 
     def scorer(self, n_labels: int) -> RecordScorer:
         n_fields = self.codes.shape[1]
@@ -117,10 +118,10 @@ class RecordObservations(Observations):
             return -np.inf
         if np.any(sizes[labels[self._sources == BLANK]] > 1):
             return -np.inf
-        seats = np.sort(
+        taken = np.sort(
             (labels * (int(self._sources.max()) + 1) + self._sources)[self._sources >= 0]
         )
-        if np.any(seats[1:] == seats[:-1]):
+        if np.any(taken[1:] == taken[:-1]):
             return -np.inf
         if not len(self._joining):
             return 0.0
@@ -253,10 +254,10 @@ class NoisyRecords(CollapsedDistribution):
     rv_type = NoisyRecordsRV
 
     def __new__(cls, name: str, z: Any, records: EncodedRecords, *args: Any, **kwargs: Any) -> Any:
-        _check_records(records)
+        codes = from_public(records).codes
         if "observed" in kwargs:
             raise ValueError("NoisyRecords observes its records argument. Leave out observed.")
-        return super().__new__(cls, name, z, records, *args, observed=records.codes, **kwargs)
+        return super().__new__(cls, name, z, records, *args, observed=codes, **kwargs)
 
     @classmethod
     def dist(
@@ -271,7 +272,7 @@ class NoisyRecords(CollapsedDistribution):
         **kwargs: Any,
     ) -> Any:
         """Return the unnamed variable; its draws are codes, missing where ``records`` are."""
-        _check_records(records)
+        fixed = _as_arrays(from_public(records, one_per_source))
         z, _ = check_labels(z, len(records))
         params = {
             "distortion": distortion,
@@ -279,23 +280,13 @@ class NoisyRecords(CollapsedDistribution):
             "concentration": concentration,
         }
         shaped = [_per_field(name, value, records.fields) for name, value in params.items()]
-        fixed = _as_arrays(records, one_per_source)
         return collapsed_rv(NoisyRecordsRV(), z, [*shaped, *map(pt.constant, fixed)], **kwargs)
 
 
-def _check_records(records: Any) -> None:
-    if not isinstance(records, EncodedRecords):
-        raise ValueError(
-            f"records must come from encode_records(table), but it is a {type(records).__name__}."
-        )
-
-
-def _as_arrays(records: EncodedRecords, one_per_source: Any) -> tuple[np.ndarray, ...]:
+def _as_arrays(records: Records) -> tuple[np.ndarray, ...]:
     """Return the arguments of :class:`RecordObservations`, in the form that a graph can hold."""
-    tables = *records._vocabulary, *records._dependence
-    blocks = np.zeros(len(records), np.int32) if records.blocks is None else records.blocks
-    shares = records._source_shares if records._exclusive(one_per_source) is True else np.empty(0)
-    return records.codes, blocks, records._seats(one_per_source), shares, *tables
+    shares = records.source_shares if records.one_per_source is True else np.empty(0)
+    return records.codes, *records.limits, shares, *records.vocabulary, *records.dependence
 
 
 def _per_field(name: str, value: Any, fields: tuple[Any, ...]) -> Any:

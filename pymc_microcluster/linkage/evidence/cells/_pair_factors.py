@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.linkage.evidence.cells._scorer import KEEP, REDRAW, RecordScorer, grade_of
-from pymc_microcluster.linkage.reading._encoding import Vocabulary
 from pymc_microcluster.linkage.reading._similarity import N_GRADES
+from pymc_microcluster.linkage.reading._vocabulary import Vocabulary
 from pymc_microcluster.samplers.partition._scorer import score_item
 
 #: How two cells compare. The levels below ``N_GRADES`` are the grades of similar values.
@@ -15,7 +15,7 @@ UNRELATED, EQUAL, MISSING = N_GRADES, N_GRADES + 1, N_GRADES + 2
 def compare_cells(
     vocabulary: Vocabulary, codes: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each pair's level in each field, and the log of how seldom strangers reach it."""
+    """Return each pair's level in each field, and the log of how seldom it occurs by chance."""
     table, shape = vocabulary.table, (len(pairs), codes.shape[1])
     levels, surprise = np.empty(shape, np.int8), np.zeros(shape)
     for field, column in enumerate(codes.T):
@@ -42,11 +42,11 @@ def field_factors(
 
 
 @kernel
-def placement_scores(scorer: RecordScorer, seats: np.ndarray) -> np.ndarray:
+def placement_scores(scorer: RecordScorer, options: np.ndarray) -> np.ndarray:
     """Return the log Bayes factor of each (record, cluster), where the record is in another."""
-    scores = np.empty(len(seats))
-    for at in range(len(seats)):
-        scores[at] = score_item(scorer, seats[at, 0], seats[at, 1])
+    scores = np.empty(len(options))
+    for at in range(len(options)):
+        scores[at] = score_item(scorer, options[at, 0], options[at, 1])
     return scores
 
 

@@ -13,7 +13,7 @@ from pymc_microcluster.likelihoods._members import BLOCK
 from pymc_microcluster.likelihoods.pairs._thinning import thin_pairs
 from pymc_microcluster.linkage.evidence.cells._resemblances import resembling_pairs
 from pymc_microcluster.linkage.evidence.cells._scorer import RecordScorer, may_join, pair_score
-from pymc_microcluster.linkage.evidence.cells._unmatched import stray_pairs
+from pymc_microcluster.linkage.evidence.cells._unmatched import unmatched_pairs
 
 #: Pairs whose log odds of matching lie below this are left to the uniform proposals.
 _HOPELESS = -8.0
@@ -30,7 +30,7 @@ def candidate_pairs(
     """Return the pairs that are worth proposing, and how often to visit each."""
     n, (found, log_odds) = len(scorer.codes), plausible_pairs(rng, scorer, offsets, n_table)
     pairs, weights = thin_pairs(rng, found, log_odds, n)
-    pairs = np.concatenate([pairs, np.sort(stray_pairs(scorer, found[log_odds >= _CERTAIN]))])
+    pairs = np.concatenate([pairs, np.sort(unmatched_pairs(scorer, found[log_odds >= _CERTAIN]))])
     weights = np.append(weights, np.full(len(pairs) - len(weights), math.exp(0.5 * _HOPELESS)))
     first = np.unique(pairs[:, 0] * n + pairs[:, 1], return_index=True)[1]
     return pairs[first], weights[first]

@@ -11,6 +11,9 @@ from pymc_microcluster.linkage.evidence.cells._tallies import ALL_CELLS, Tallies
 from pymc_microcluster.linkage.reading._similarity import N_GRADES
 from pymc_microcluster.numerics._random import accept, log_add
 
+#: The parameters of a beta distribution, a Dirichlet and a normal for the logarithm.
+DISTORTION_PRIOR, SLIP_PRIOR, CONCENTRATION_PRIOR = (1.0, 9.0), (1.0, 1.0, 1.0, 1.0), (2.0, 1.0)
+SLIPS = ["closest", "close", "loose", "unrelated"]
 _PASSES = 6
 
 

@@ -14,7 +14,7 @@ from pymc_microcluster.linkage.evidence.cells._scorer import (
     refresh,
 )
 from pymc_microcluster.linkage.reading._dependence import Dependence, drawing_order, lift_rows
-from pymc_microcluster.linkage.reading._encoding import Vocabulary
+from pymc_microcluster.linkage.reading._vocabulary import Vocabulary
 
 
 def draw_codes(

@@ -25,8 +25,8 @@ from pymc_microcluster.likelihoods._members import (
     link_member,
     unlink_member,
 )
-from pymc_microcluster.linkage.reading._encoding import Vocabulary
 from pymc_microcluster.linkage.reading._similarity import N_GRADES
+from pymc_microcluster.linkage.reading._vocabulary import Vocabulary
 from pymc_microcluster.samplers.partition._scorer import register_scorer
 
 #: Columns of ``rates``. The first ``N_GRADES`` are the chances of a slip of each grade.

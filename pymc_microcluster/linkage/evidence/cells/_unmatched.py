@@ -2,7 +2,8 @@
 
 Where nearly every record has duplicates, one that is damaged or mostly empty is seldom alone. It
 belongs to one of many entities that share or nearly share a value with it, and the likeliest of
-them have to be listed. So such a *stray* is scored against whole groups of matching records.
+them have to be listed. So a record without a clear match is scored against whole groups of
+matching records.
 """
 
 import math
@@ -25,9 +26,9 @@ from pymc_microcluster.linkage.evidence.cells._scorer import (
 from pymc_microcluster.samplers.partition._scorer import Scorer, score_item
 from pymc_microcluster.samplers.partition._scorer_pointers import BoundScorer
 
-#: The members of a group of at most this many records are strays.
-_STRAY_GROUP = 2
-#: A stray is scored against this many groups, and keeps this many.
+#: The members of a group of at most this many records count as unmatched.
+_UNMATCHED_GROUP = 2
+#: An unmatched record is scored against this many groups, and keeps this many.
 _TRIED, _KEPT = 100, 24
 #: A value that more groups hold says too little to single out any of them.
 _COMMON = 1000
@@ -44,17 +45,17 @@ class _Holders(NamedTuple):
     groups: np.ndarray
 
 
-def stray_pairs(scorer: RecordScorer, matches: np.ndarray) -> np.ndarray:
-    """Pair each stray with a member of each of its likeliest groups, which ``matches`` connect.
+def unmatched_pairs(scorer: RecordScorer, matches: np.ndarray) -> np.ndarray:
+    """Pair each unmatched record with a member of its likeliest groups, which ``matches`` connect.
 
-    There are no such pairs if half of the records are strays, for then small entities are normal.
+    There are no such pairs if half the records are unmatched, for then small entities are normal.
     """
     n = len(scorer.codes)
     groups = _groups(matches, n)
-    strays = np.flatnonzero(np.bincount(groups)[groups] <= _STRAY_GROUP)
-    if not 0 < len(strays) < n / 2:
+    unmatched = np.flatnonzero(np.bincount(groups)[groups] <= _UNMATCHED_GROUP)
+    if not 0 < len(unmatched) < n / 2:
         return np.empty((0, 2), np.int64)
-    # A stray is more distorted than most records.
+    # An unmatched record is more distorted than most records.
     rates = scorer.rates * 2
     rates[:, KEEP], rates[:, CONCENTRATION] = 1 - rates[:, :KEEP].sum(axis=1), 5.0
     clusters = np.zeros((groups.max() + 1, scorer.clusters.shape[1]), np.int32)
@@ -68,16 +69,16 @@ def stray_pairs(scorer: RecordScorer, matches: np.ndarray) -> np.ndarray:
         (np.ones(len(rows), bool), (scorer.codes[rows, fields], groups[rows])), shape
     )
     holders = _Holders(held.indptr.astype(np.int64), held.indices.astype(np.int64))
-    # Perhaps a tenth of the strays are alone, which sets the prior odds of joining a group.
-    priors = np.log(clusters[:, SIZE]) - math.log(1 + len(strays) / 10)
-    bound, best = BoundScorer((scorer,)), np.zeros((len(strays), _KEPT), np.int64)
+    # Perhaps a tenth of them are alone, which sets the prior odds of joining a group.
+    priors = np.log(clusters[:, SIZE]) - math.log(1 + len(unmatched) / 10)
+    bound, best = BoundScorer((scorer,)), np.zeros((len(unmatched), _KEPT), np.int64)
     odds = np.full(best.shape, -np.inf)
-    _rank_groups(scorer, bound.handle, strays, groups, holders, priors, best, odds)
+    _rank_groups(scorer, bound.handle, unmatched, groups, holders, priors, best, odds)
     which, slots = np.nonzero(odds > odds.max(axis=1, keepdims=True, initial=0.0) - _SPAN)
     # The member with the most matches is the least likely to leave its group.
     order = np.lexsort((np.bincount(matches.ravel(), minlength=n), groups))
     centres = order[np.cumsum(clusters[:, SIZE]) - 1]
-    return np.column_stack([strays[which], centres[best[which, slots]]])
+    return np.column_stack([unmatched[which], centres[best[which, slots]]])
 
 
 def _groups(matches: np.ndarray, n: int) -> np.ndarray:
@@ -95,20 +96,20 @@ def _groups(matches: np.ndarray, n: int) -> np.ndarray:
 def _rank_groups(
     records: RecordScorer,
     scorer: Scorer,
-    strays: np.ndarray,
+    unmatched: np.ndarray,
     groups: np.ndarray,
     holders: _Holders,
     priors: np.ndarray,
     best: np.ndarray,
     odds: np.ndarray,
 ) -> None:
-    """Fill a row of ``best`` and ``odds`` for each stray; ``scorer`` stands for ``records``."""
+    """Fill a row of ``best`` and ``odds`` for each item; ``scorer`` stands for ``records``."""
     met, seen, gains = np.empty(len(priors), np.int64), np.empty_like(priors), np.empty_like(priors)
     tried, rough = np.empty(_TRIED, np.int64), np.empty(_TRIED)
     for group in range(len(priors)):
         gains[group] = 0.0
-    for row in range(len(strays)):
-        item, least = strays[row], 0.0
+    for row in range(len(unmatched)):
+        item, least = unmatched[row], 0.0
         for slot in range(_TRIED):
             rough[slot] = 0.0
         for at in range(_weigh_groups(records, item, holders, met, seen, gains)):

@@ -17,7 +17,7 @@ _FIRST_WEIGHTS = (2.0, 2.0, 2.0)
 #: The precision of that prior for each example, and the rounds of fitting.
 _RIDGE, _ROUNDS = 0.005, 3
 #: The similarity of rows that are not neighbours, and the one at which the first links are cut.
-STRANGERS, FIRST_CUT = 0.1, 0.5
+UNRELATED, FIRST_CUT = 0.1, 0.5
 #: The final cut lies at this share of the similarity of a typical link, and not below the second
 #: number less the third times the share of rows that have a near copy.
 _OF_TYPICAL, _HIGH_CUT, _LOWERED = 2 / 3, 0.65, 0.4
@@ -101,7 +101,7 @@ def fit_within_a_file(pairs: np.ndarray, x: np.ndarray, start: Groups) -> Within
     n, weights = len(start.labels), _first_weights(x) / sum(_FIRST_WEIGHTS)
 
     def linked(cut: float) -> tuple[np.ndarray, np.ndarray]:
-        labels = average_linkage(pairs, x @ weights - cut, STRANGERS - cut, start)
+        labels = average_linkage(pairs, x @ weights - cut, UNRELATED - cut, start)
         return np.equal(*labels[pairs].T), np.bincount(labels)[labels]
 
     cut = FIRST_CUT
@@ -122,7 +122,7 @@ def fit_within_a_file(pairs: np.ndarray, x: np.ndarray, start: Groups) -> Within
 def fit_across_files(ends: np.ndarray, x: np.ndarray, n: int) -> AcrossFiles:
     """Fit to pairs whose first row is in the smaller of two clean files.
 
-    A row has at most one match, so its runner-up shows what a best stranger looks like.
+    A row has at most one match, so its runner-up shows what a best non-match looks like.
     """
     owners, weights = np.unique(ends[:, 0]), _first_weights(x) / sum(_FIRST_WEIGHTS)
     for turn in range(_ROUNDS + 1):
@@ -139,7 +139,7 @@ def fit_across_files(ends: np.ndarray, x: np.ndarray, n: int) -> AcrossFiles:
             weights = _contrast(x, clear[:, 0], others, np.ones(len(clear)))
     highest = np.zeros(n)
     np.maximum.at(highest, ends.ravel(), np.repeat(similarity, 2))
-    return AcrossFiles(weights, *_against_strangers(top), highest)
+    return AcrossFiles(weights, *_against_non_matches(top), highest)
 
 
 def _match_odds(evidence: np.ndarray) -> np.ndarray:
@@ -148,25 +148,25 @@ def _match_odds(evidence: np.ndarray) -> np.ndarray:
     return np.log(2 * np.exp(np.maximum(evidence, knee)) - 1) + 6 * np.minimum(evidence - knee, 0)
 
 
-def _against_strangers(top: np.ndarray) -> tuple[np.ndarray, float]:
+def _against_non_matches(top: np.ndarray) -> tuple[np.ndarray, float]:
     """Weigh a best partner's similarity and lead, given each row's three highest similarities.
 
-    Best partners are a mixture of matches and, with a share u, best strangers. If their density is
-    r times that of best strangers, a match has probability 1 - u / r, which is one half at r = 2u.
-    Returns the slopes and intercept of log(r / 2u).
+    Best partners are a mixture of matches and, with a share u, best non-matches. If their density
+    is r times that of best non-matches, a match has probability 1 - u / r, which is one half at
+    r = 2u. Returns the slopes and intercept of log(r / 2u).
     """
     n, gap = len(top), top[:, 1] - top[:, 2]
     bests = np.column_stack([top[:, 0], top[:, 0] - top[:, 1]])
-    # Where the best is itself a stranger, it leads by twice the next gap, as in any thin tail.
-    strangers = np.column_stack(
+    # Where the best is itself a non-match, it leads by twice the next gap, as in any thin tail.
+    non_matches = np.column_stack(
         [np.append(top[:, 1], top[:, 1] + 2 * gap), np.append(gap, 2 * gap)]
     )
-    x, is_best, matched = np.vstack([bests, strangers]), np.arange(3 * n) < n, np.full(n, 0.5)
+    x, is_best, matched = np.vstack([bests, non_matches]), np.arange(3 * n) < n, np.full(n, 0.5)
     prior = np.array([5.0, 5.0, -3.0]), np.array([0.01, 0.01, 0.001])
     for _ in range(8):
         mass = np.append(matched, 1 - matched)
         beta = fit_logistic(x, is_best, np.append(np.ones(n), mass), prior, rising=True)
-        middle = np.quantile(strangers[:, 0], 0.5, weights=mass, method="inverted_cdf")
+        middle = np.quantile(non_matches[:, 0], 0.5, weights=mass, method="inverted_cdf")
         unmatched = min((2 * np.sum(top[:, 0] <= middle) + 1) / n, 1.0)
         evidence = bests @ beta[:2] + beta[2] - np.log(2 * unmatched)
         matched = scipy.special.expit(_match_odds(evidence))

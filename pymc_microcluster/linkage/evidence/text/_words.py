@@ -7,26 +7,28 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage.evidence._average_linkage import Groups
+from pymc_microcluster.linkage.evidence._base import Widen
 from pymc_microcluster.linkage.evidence._odds import (
     LEAST,
     STRAIGHT,
     PairOdds,
-    Widen,
     distinct_pairs,
 )
+from pymc_microcluster.linkage.evidence._scored import ScoredEvidence
 from pymc_microcluster.linkage.evidence.text._features import ROW_FEATURES, RowTexts, Usage
 from pymc_microcluster.linkage.evidence.text._similarity_odds import (
     FIRST_CUT,
     SLOPE,
-    STRANGERS,
+    UNRELATED,
     AcrossFiles,
     WithinAFile,
     fit_across_files,
     fit_within_a_file,
 )
 from pymc_microcluster.linkage.reading._cleaning import Column
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords
+from pymc_microcluster.linkage.reading._encoding import CleanTable
 from pymc_microcluster.linkage.reading._fields import Field
+from pymc_microcluster.linkage.reading._records import Records, copies_of_rows
 from pymc_microcluster.linkage.reading._terms import (
     MOST_POSTINGS,
     Limits,
@@ -35,6 +37,7 @@ from pymc_microcluster.linkage.reading._terms import (
     look_up,
     nearest_rows,
 )
+from pymc_microcluster.samplers.rules._links import Links
 
 #: The neighbours of a row: so many pairs in all, within limits. Two clean files need only few.
 _ALL_PAIRS, _FEWEST, _MOST, _ACROSS = 200_000, 10, 80, 15
@@ -54,8 +57,8 @@ class TextModel(NamedTuple):
     ----------
     fields, shared
         The table's columns, and those that distinct entities have in common.
-    usage, holders
-        The rarity of its terms, and the rows that hold each 3-gram.
+    usage, holders, limits
+        The rarity of its terms, the rows that hold each 3-gram, and who may link with them.
     lines
         For each feature, its usual value as a line in the similarity of the whole rows.
     fit, smaller
@@ -66,18 +69,19 @@ class TextModel(NamedTuple):
     shared: tuple[Hashable, ...]
     usage: Usage
     holders: Vectors
+    limits: Limits
     lines: np.ndarray
     fit: WithinAFile | AcrossFiles
     smaller: int
 
     def score(
-        self, new: pd.DataFrame, limits: Limits, indexed: Limits, widen: Widen
+        self, new: pd.DataFrame, limits: Limits, widen: Widen
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return pairs of a new row and an old one, their features and log odds."""
         later = {name: field.reader(new) for name, field in self.fields.items()}
         queries = RowTexts(later, self.usage).known_letters()
-        pairs = widen(look_up(queries, limits, self.holders, indexed, MOST_POSTINGS, _FEWEST))
-        own, theirs = limits.seats[pairs[:, 0]], indexed.seats[pairs[:, 1]]
+        pairs = widen(look_up(queries, limits, self.holders, self.limits, MOST_POSTINGS, _FEWEST))
+        own, theirs = limits.sources[pairs[:, 0]], self.limits.sources[pairs[:, 1]]
         rows, partners = np.unique(pairs[:, 1], return_inverse=True)
         columns = {name: _stack(later[name], f.column, rows) for name, f in self.fields.items()}
         texts, among = RowTexts(columns, self.usage), np.array([pairs[:, 0], len(new) + partners])
@@ -93,42 +97,60 @@ class TextModel(NamedTuple):
         return pairs, x, np.fmin(log_odds, ceilings)
 
 
-def word_odds(
-    records: EncodedRecords, seats: np.ndarray, start: Groups, asked: np.ndarray
-) -> PairOdds:
-    """Score each row's neighbours, and the pairs ``asked``; ``seats`` are the exclusive sources."""
-    n = len(records)
-    rows, columns = np.arange(n), {name: f.column for name, f in records._columns.items()}
-    texts = RowTexts(columns)
-    blocks = np.zeros(n, np.int32) if records.blocks is None else records.blocks
-    sides = sorted((rows[seats == seat] for seat in np.unique(seats)), key=len)
-    two_files = seats.min() >= 0 and len(sides) == 2 and len(sides[0]) >= _ENOUGH_ROWS
+class TextEvidence(ScoredEvidence):
+    """For rows of free text, whose words may stand in any column."""
+
+    compares_cells = False
+    remainder = "(base odds of similar rows)"
+
+    @staticmethod
+    def encode(table: CleanTable, *, for_matching: bool) -> Records:
+        return table.encode_with_text(similar=False)
+
+    def pair_odds(
+        self, links: Links, asked: np.ndarray, apart: np.ndarray
+    ) -> tuple[PairOdds, np.ndarray]:
+        records = self.modelled
+        # Exact copies would fill each other's lists of neighbours, so they start as one group.
+        is_free = ~links.is_linked & (records.limits.sources < 0)
+        keys = np.where(is_free, copies_of_rows(records), len(records) + links.unit)
+        groups = np.unique(keys, return_inverse=True)[1]
+        return _word_odds(records, Groups(groups, apart), asked), groups
+
+
+def _word_odds(records: Records, start: Groups, asked: np.ndarray) -> PairOdds:
+    """Score each row's neighbours, and the pairs ``asked``."""
+    n, fields = len(records), records.unrepaired or records.columns
+    rows, columns = np.arange(n), {name: field.column for name, field in fields.items()}
+    texts, (blocks, sources) = RowTexts(columns), records.limits
+    sides = sorted((rows[sources == source] for source in np.unique(sources)), key=len)
+    two_files = sources.min() >= 0 and len(sides) == 2 and len(sides[0]) >= _ENOUGH_ROWS
     if two_files:
         found = [nearest_rows(texts.letters, sides[0], sides[1], blocks, _ACROSS)]
     else:
         count = int(np.clip(_ALL_PAIRS // n, _FEWEST, _MOST))
-        rivals = [rows if seats[side[0]] < 0 else np.setdiff1d(rows, side) for side in sides]
+        rivals = [rows if sources[side[0]] < 0 else np.setdiff1d(rows, side) for side in sides]
         searches = zip(sides, rivals, strict=True) if len(sides) <= _MOST else [(rows, rows)]
         found = [nearest_rows(texts.letters, own, other, blocks, count) for own, other in searches]
     pairs = distinct_pairs([asked, *map(np.column_stack, found)], n)
-    pairs = pairs[(seats[pairs[:, 0]] < 0) | np.not_equal(*seats[pairs].T)]
+    pairs = pairs[(sources[pairs[:, 0]] < 0) | np.not_equal(*sources[pairs].T)]
     x = texts.features(pairs.T)
-    ceilings, lines = _ceilings(texts, x, pairs.T, list(columns), records._roles.shared), _lines(x)
-    x, smaller = _filled(x, lines), seats[sides[0][0]]
+    ceilings, lines = _ceilings(texts, x, pairs.T, list(columns), records.roles.shared), _lines(x)
+    x, smaller = _filled(x, lines), sources[sides[0][0]]
 
     fit: WithinAFile | AcrossFiles
     if two_files and len(pairs):
-        ends = np.where(seats[pairs[:, :1]] == smaller, pairs, pairs[:, ::-1])
+        ends = np.where(sources[pairs[:, :1]] == smaller, pairs, pairs[:, ::-1])
         fit = fit_across_files(ends, x, n)
         log_odds, weights = fit.log_odds(ends[:, 0], ends[:, 1], x), fit.slopes.sum() * fit.weights
         neutral, floor, curve = FIRST_CUT, LEAST, STRAIGHT
     else:
         fit = fit_within_a_file(pairs, x, start)
         log_odds, weights = fit.log_odds(x), SLOPE * fit.weights
-        neutral, floor, curve = fit.cut, SLOPE * (STRANGERS - fit.cut), fit.curve()
+        neutral, floor, curve = fit.cut, SLOPE * (UNRELATED - fit.cut), fit.curve()
     holders = invert(texts.known_letters(), rows, n)
     model = TextModel(
-        records._columns, records._roles.shared, texts.usage, holders, lines, fit, smaller
+        fields, records.roles.shared, texts.usage, holders, records.limits, lines, fit, smaller
     )
     names = (*(f"whole row: {name}" for name in ROW_FEATURES), *map(str, columns))
     log_odds, neutrals = np.fmin(log_odds, ceilings), np.full(len(names), neutral)

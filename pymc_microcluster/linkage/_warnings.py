@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.linkage.evidence._scores import PairScores
+from pymc_microcluster.linkage.evidence._base import Evidence
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.reading._encoding import EncodedRecords
+from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.sampling._parameters import RecordParameters
 
-#: A column identifies if two strangers agree on it less often than this.
+#: A column identifies if two unrelated rows agree on it less often than this.
 _IDENTIFYING = 0.1
 #: Duplicates that hold unrelated values in a column this often do not copy it at all.
 _NOT_COPIED = 0.6
@@ -44,17 +44,15 @@ class RunawayError(Exception):
         self.shared = shared
 
 
-def _identifying(records: EncodedRecords) -> np.ndarray:
-    offsets, frequencies = records._vocabulary.offsets, records._vocabulary.table[:, 0].copy()
+def _identifying(records: Records) -> np.ndarray:
+    offsets, frequencies = records.vocabulary.offsets, records.vocabulary.table[:, 0].copy()
     frequencies[offsets[1:] - 1] = 0
     is_filled = (records.codes[:: len(records) // 5000 + 1] >= 0).mean(axis=0) > 0.5
     return is_filled & (np.add.reduceat(frequencies**2, offsets[:-1]) < _IDENTIFYING)
 
 
-def runaway_watch(
-    records: EncodedRecords, bands: SizeBands
-) -> Callable[[RecordParameters], None] | None:
-    """Return what raises :class:`RunawayError` if a chain gathers strangers by what they share."""
+def runaway_watch(records: Records, bands: SizeBands) -> Callable[[RecordParameters], None] | None:
+    """Return what raises :class:`RunawayError` if a chain gathers entities by what they share."""
     if len(records) < 200:
         return None
     return functools.partial(_check_runaway, records.fields, _identifying(records), bands)
@@ -75,15 +73,15 @@ def _check_runaway(
 
 
 def doubts_of_columns(
-    records: EncodedRecords, comparisons: pd.DataFrame, labels: np.ndarray
+    evidence: Evidence, comparisons: pd.DataFrame, labels: np.ndarray
 ) -> Iterator[Doubt]:
     """Tell if the columns say too little to link rows, or if the links may join look-alikes."""
-    identifying = _identifying(records)
+    records, identifying = evidence.records, _identifying(evidence.records)
     differs = comparisons.loc[comparisons["kind"] != "ignore", "differs"].to_numpy()
     compared = comparisons.index[comparisons["kind"] != "ignore"]
     unread = list(comparisons.index[comparisons["note"] == "identifies rows"])
-    if len(records) >= 10 and records._roles.method != "words":
-        frequencies = np.append(records._vocabulary.table[:, 0], 1.0)[records.codes[:5000]]
+    if len(records) >= 10 and evidence.compares_cells:
+        frequencies = np.append(records.vocabulary.table[:, 0], 1.0)[records.codes[:5000]]
         if np.median(frequencies.prod(axis=1)) * len(records) > 2:
             advice = f"name in fields= those of {unread} that identify" if unread else "add columns"
             yield Doubt(
@@ -92,11 +90,11 @@ def doubts_of_columns(
                 f"To link rows, {advice}."
             )
     place = np.array(
-        [name in records._roles.shared or name in records._roles.movable for name in compared]
+        [name in records.roles.shared or name in records.roles.movable for name in compared]
     )
     loose = identifying & (differs > _NOT_COPIED) & ~place
     firm = identifying & (differs < 1 - _NOT_COPIED)
-    is_settled = records._roles.method != "cells" or records._roles.is_given
+    is_settled = evidence.allows_look_alikes or records.roles.is_given
     if not is_settled and loose.sum() >= 2 and firm.any() and len(records) - labels.max() > 5:
         order = np.argsort(labels, kind="stable")
         pairs = np.column_stack([order[:-1], order[1:]])[np.diff(labels[order]) == 0]
@@ -112,15 +110,16 @@ def doubts_of_columns(
         )
 
 
-def close_calls(scores: PairScores, rows: np.ndarray, labels: np.ndarray) -> Iterator[Doubt]:
-    """Tell if no gap in similarity parts duplicates from others among the scored ``rows``."""
-    log_odds, linked = scores.scores + scores.prior, np.equal(*labels[rows[scores.pairs]].T)
+def close_calls(evidence: Evidence, labels: np.ndarray) -> Iterator[Doubt]:
+    """Tell if no gap in similarity parts duplicates from others among the scored pairs."""
+    pairs, log_odds = evidence.scored_pairs()
+    linked = np.equal(*labels[pairs].T)
     close = linked & (log_odds < _CLOSE)
     if close.sum() >= 5 and close.sum() > _MANY * linked.sum():
-        example = scores.pairs[close][np.argsort(log_odds[close])[close.sum() // 2]]
+        example = pairs[close][np.argsort(log_odds[close])[close.sum() // 2]]
         yield Doubt(
             f"{close.sum() / linked.sum():.0%} of the links are close calls, such as ",
-            rows[example],
+            example,
             after=". The table alone cannot say whether such rows are one entity. Answer some of "
             "the result's questions(), and give the answers to update() as together= and apart=.",
         )

@@ -5,7 +5,6 @@ Only those are then encoded together with the new rows, under the frequencies of
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +12,10 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.linkage.reading._cleaning import column_from
-from pymc_microcluster.linkage.reading._encoding import (
-    EncodedRecords,
-    encode_fields,
-    without_unused_values,
-)
-from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._readers import find_values
+from pymc_microcluster.linkage.reading._records import Records, spans, without_unused_values
 from pymc_microcluster.linkage.reading._terms import Limits, invert, look_up
-from pymc_microcluster.linkage.reading._vocabulary import Vocabulary
+from pymc_microcluster.linkage.reading._vocabulary import Vocabulary, code_field, join_fields
 
 #: A new row keeps so many candidates.
 _CANDIDATES = 16
@@ -60,21 +54,21 @@ class NewCells(NamedTuple):
 
 
 class ValueIndex:
-    """The rows of ``records`` by their values. ``fields`` has one entry for each of its columns."""
+    """The rows of ``records`` by their values."""
 
-    def __init__(self, records: EncodedRecords, fields: Sequence[Field]) -> None:
-        self.records, self._fields = records, fields
+    def __init__(self, records: Records) -> None:
+        self.records, self._fields = records, list(records.columns.values())
         self._orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         filled, n = records.codes >= 0, len(records)
         starts = np.append(0, np.cumsum(filled.sum(axis=1)))
         entries = np.ones(starts[-1], bool), records.codes[filled], starts
-        held = scipy.sparse.csr_array(entries, shape=(n, len(records._vocabulary.table)))
+        held = scipy.sparse.csr_array(entries, shape=(n, len(records.vocabulary.table)))
         self._index = invert(held, np.arange(n), n)
-        self._counts = np.diff(self._index.starts)
+        self._counts, self._limits = np.diff(self._index.starts), records.limits
 
     def read(self, table: pd.DataFrame) -> list[NewCells]:
         """Clean the rows of a table that has all the fitted columns, and look up their values."""
-        cells, offsets = [], self.records._vocabulary.offsets
+        cells, offsets = [], self.records.vocabulary.offsets
         for position, field in enumerate(self._fields):
             column = field.reader(table)
             known = find_values(field.column.values, column.values)
@@ -102,10 +96,10 @@ class ValueIndex:
         return order[by_key] if kind == "number" else np.hstack([by_start, order[by_key]])
 
     def candidates(
-        self, cells: list[NewCells], limits: Limits, indexed: Limits, used: np.ndarray | None = None
+        self, cells: list[NewCells], limits: Limits, used: np.ndarray | None = None
     ) -> np.ndarray:
         """Return ``(m, 2)`` pairs of a new row and an old one that agree in the fields ``used``."""
-        table, n_new = self.records._vocabulary.table, len(cells[0].codes)
+        table, n_new = self.records.vocabulary.table, len(cells[0].codes)
         positions = np.arange(len(cells)) if used is None else np.flatnonzero(used)
         codes = np.column_stack([cells[position].codes for position in positions])
         surprise = np.where(codes < 0, 0.0, -np.log(table[codes, 0]))
@@ -124,14 +118,14 @@ class ValueIndex:
                 (weights[few], (rows[few], values[few])), queries.shape
             )
         everything = len(self._index.terms)
-        return look_up(queries, limits, self._index, indexed, everything, _CANDIDATES)
+        return look_up(queries, limits, self._index, self._limits, everything, _CANDIDATES)
 
     def _resembled(self, position: int, cells: NewCells) -> tuple[np.ndarray, ...]:
         """Return rows, fitted values that their cells resemble, and how much."""
         from rapidfuzz.distance import OSA
         from rapidfuzz.process import cpdist
 
-        offsets, _, starts, similar, _ = self.records._vocabulary
+        offsets, _, starts, similar, _ = self.records.vocabulary
         seen = np.flatnonzero(cells.codes >= 0)
         owners, at = spans(starts[cells.codes[seen]], starts[cells.codes[seen] + 1])
         close = similar[at] & 3 < 2
@@ -147,7 +141,7 @@ class ValueIndex:
             found.append((rows, nearby[chosen] + offsets[position], shares[chosen]))
         return tuple(map(np.concatenate, zip(*found, strict=True)))
 
-    def encode(self, cells: list[NewCells], rows: np.ndarray, pairs: np.ndarray) -> EncodedRecords:
+    def encode(self, cells: list[NewCells], rows: np.ndarray, pairs: np.ndarray) -> Records:
         """Encode the old ``rows`` and then the new ones, without sources or blocks.
 
         An unseen value is graded against those of the old rows that ``pairs`` gives its row. The
@@ -157,14 +151,14 @@ class ValueIndex:
         codes = np.vstack([records.codes[rows], known]).astype(np.int32)
         used = np.unique(codes[codes >= 0])
         joint = without_unused_values(
-            dataclasses.replace(records, codes=codes, sources=None, blocks=None, _columns={})
+            dataclasses.replace(records, codes=codes, sources=None, blocks=None, columns={})
         )
-        offsets, table, starts, similar, graded = joint._vocabulary
+        offsets, table, starts, similar, graded = joint.vocabulary
         ends = np.cumsum([len(used), *(len(each.unseen) for each in cells)])
         table, graded = np.pad(table, ((0, ends[-1] - len(used)), (0, 0))), graded.copy()
-        bins, edges = [joint._dependence.bins[:-1]], []
+        bins, edges = [joint.dependence.bins[:-1]], []
         for position, each in enumerate(cells):
-            first, (low, high) = ends[position], records._vocabulary.offsets[position:][:2]
+            first, (low, high) = ends[position], records.vocabulary.offsets[position:][:2]
             joint.codes[len(rows) :, position][each.which >= 0] = (
                 first + each.which[each.which >= 0]
             )
@@ -174,7 +168,7 @@ class ValueIndex:
             table[np.searchsorted(used, agreed), 0] = pair
             is_ordered = self._fields[position].kind in ("date", "number") and each.nearby.size
             like = low + each.nearby[:, 0] if is_ordered else np.full(len(each.unseen), high - 1)
-            bins.append(records._dependence.bins[like])
+            bins.append(records.dependence.bins[like])
 
             own, other, grades, chances = self._grade(position, each, pairs)
             kept = np.isin(other, used)
@@ -191,17 +185,17 @@ class ValueIndex:
         graph = scipy.sparse.csr_array(((similar & 3) + 1, similar >> 2, starts), shape)
         graph = (graph + scipy.sparse.csr_array((levels, (owners, others)), shape)).sorted_indices()
         similar = (4 * graph.indices + graph.data - 1).astype(np.int32)
-        bins.append(joint._dependence.bins[-1:])
+        bins.append(joint.dependence.bins[-1:])
         return dataclasses.replace(
             joint,
-            _vocabulary=Vocabulary(offsets, table, graph.indptr.astype(np.int64), similar, graded),
-            _dependence=joint._dependence._replace(bins=np.concatenate(bins)),
+            vocabulary=Vocabulary(offsets, table, graph.indptr.astype(np.int64), similar, graded),
+            dependence=joint.dependence._replace(bins=np.concatenate(bins)),
         )
 
     def _rarest(self, position: int) -> tuple[float, float]:
         """Return the frequency of a value that one row holds, and of one that two rows hold."""
-        low, high = self.records._vocabulary.offsets[position:][:2] - [0, 1]
-        counts, shares = self._counts[low:high], self.records._vocabulary.table[low:high, 0]
+        low, high = self.records.vocabulary.offsets[position:][:2] - [0, 1]
+        counts, shares = self._counts[low:high], self.records.vocabulary.table[low:high, 0]
         single = shares[counts == 1].max() if (counts == 1).any() else 1 / (counts.sum() + 2)
         if self._fields[position].kind in ("category", "number"):
             return single, 2 * single
@@ -209,7 +203,7 @@ class ValueIndex:
 
     def _grade(self, position: int, cells: NewCells, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return unseen values, similar fitted ones, their grades, and one over their number."""
-        field, low = self._fields[position], self.records._vocabulary.offsets[position]
+        field, low = self._fields[position], self.records.vocabulary.offsets[position]
         if not cells.nearby.size:
             return (np.empty(0, np.int64),) * 4
         old = np.arange(len(field.column.values))
@@ -219,19 +213,13 @@ class ValueIndex:
             between = cells.nearby.ravel() if field.kind == "number" else old[:0]
             old = np.union1d(held[held >= 0] - low, between)
         pool = column_from(np.append(cells.unseen, field.column.values[old]), field.column.form)
-        _, found = encode_fields([field._replace(column=pool)], by_row=len(self._fields) > 1)
+        coded = code_field(field._replace(column=pool), True, len(self._fields) == 1)
+        _, found = join_fields([coded], by_row=True)
         unseen, origin = pool.codes[: len(cells.unseen)], np.full(len(pool.values), -1)
         origin[pool.codes[len(unseen) :]] = low + old
         own, at = spans(found.starts[unseen], found.starts[unseen + 1])
         other, grades = origin[found.similar[at] >> 2], found.similar[at] & 3
         return own, other, grades, found.table[unseen[own], 1 + grades]
-
-
-def spans(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each position from some start up to its stop, after the number of that span."""
-    lengths = stops - starts
-    owners = np.repeat(np.arange(len(starts)), lengths)
-    return owners, np.arange(len(owners)) + (stops - np.cumsum(lengths))[owners]
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,153 @@
+"""Evidence from whole cells, under :class:`NoisyRecords` with parameters that are learned."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import scipy
+
+from pymc_microcluster.likelihoods._members import SOURCE
+from pymc_microcluster.linkage.evidence._base import Evidence, Judge, Term, Widen, posterior_mean
+from pymc_microcluster.linkage.evidence._odds import distinct_pairs, find_pairs
+from pymc_microcluster.linkage.evidence._value_index import ValueIndex
+from pymc_microcluster.linkage.evidence.cells import _parameter_updates as prior
+from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords, RecordObservations
+from pymc_microcluster.linkage.evidence.cells._pair_factors import field_factors, placement_scores
+from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs, plausible_pairs
+from pymc_microcluster.linkage.evidence.cells._scorer import field_rates, place_all, source_factors
+from pymc_microcluster.linkage.evidence.cells._tallies import Tallies, sample_tallies
+from pymc_microcluster.linkage.reading._dependence import record_lifts
+from pymc_microcluster.linkage.reading._encoding import CleanTable
+from pymc_microcluster.linkage.reading._records import Records, as_public, without_unused_values
+from pymc_microcluster.linkage.reading._terms import Limits
+
+#: The draws cannot tell log odds beyond these from each other.
+_SURE = 4.0
+
+
+class CellShard(NamedTuple):
+    """The :class:`ShardEvidence` of some records."""
+
+    records: Records
+
+    def take(self, rows: np.ndarray) -> "CellShard":
+        return CellShard(self.records.take(rows))
+
+    def observations(self) -> RecordObservations:
+        return RecordObservations.of(self.records)
+
+    def keys(self) -> np.ndarray:
+        codes, blocks = self.records.codes, self.records.blocks
+        if blocks is None:
+            return codes
+        cells = blocks[:, None].astype(np.int64) * (codes.max() + 1) + codes
+        return np.where(codes < 0, -1, pd.factorize(cells.ravel())[0].reshape(cells.shape))
+
+    def pairs(self, rng: np.random.Generator, n_table: int) -> tuple[np.ndarray, np.ndarray]:
+        offsets = self.records.vocabulary.offsets
+        return candidate_pairs(rng, self.observations().scorer(0), offsets, n_table)
+
+    def tallies(self, rng: np.random.Generator, scorer: Any) -> Tallies:
+        return sample_tallies(rng, scorer)
+
+
+class CellEvidence(Evidence):
+    """For a register of short cells, in which distinct entities agree only by chance."""
+
+    allows_look_alikes = False
+
+    @staticmethod
+    def encode(table: CleanTable, *, for_matching: bool) -> Records:
+        if not for_matching:
+            return table.repaired().encode()
+        records = table.repaired().encode_with_text()
+        # Only the cleaned values are needed again, and their spellings would take as much memory.
+        for name, field in records.columns.items():
+            column = field.column._replace(phrases=field.column.values)
+            records.columns[name] = field._replace(column=column)
+        return records
+
+    @property
+    def graded(self) -> np.ndarray:
+        return self.records.vocabulary.graded
+
+    def observe(self, z: Any) -> None:
+        records = self.modelled
+        pm.modelcontext(None).add_coords(
+            {"field": list(map(str, records.fields)), "slip": prior.SLIPS}
+        )
+        distortion = pm.Beta("distortion", *prior.DISTORTION_PRIOR, dims="field")
+        slip_shares = pm.Dirichlet("slip_shares", list(prior.SLIP_PRIOR), dims=("field", "slip"))
+        concentration = pm.LogNormal("concentration", *prior.CONCENTRATION_PRIOR, dims="field")
+        arguments = as_public(records), distortion, slip_shares[:, :-1], concentration
+        NoisyRecords("records", z, *arguments, one_per_source=records.one_per_source)
+
+    def shard(self, rows: np.ndarray) -> CellShard:
+        records = dataclasses.replace(self.records, columns={}, unrepaired={}).take(rows)
+        return CellShard(records if len(rows) == len(self.rows) else without_unused_values(records))
+
+    def terms(self, idata: Any, pair: np.ndarray) -> list[Term]:
+        records, [factors] = self.records, self._factors(idata, pair[None])
+        terms: list[Term] = [(f, (f,), x) for f, x in zip(records.fields, factors, strict=True)]
+        if lift := np.log(np.mean(1 / record_lifts(records.dependence, records.codes[pair]))):
+            terms.append(("(columns that go together)", (), lift))
+        if records.one_per_source is True and len(records.source_shares) > 1:
+            terms.append(("(different sources)", (), source_factors(records.source_shares)[1]))
+        return terms
+
+    def candidates(self, idata: Any, drawn: np.ndarray) -> tuple[np.ndarray, ...]:
+        n, joined = len(self.records), drawn[:, :2].astype(np.int64)
+        scorer, rng = RecordObservations.of(self.modelled).scorer(0), np.random.default_rng(0)
+        found = plausible_pairs(rng, scorer, self.records.vocabulary.offsets, n)[0]
+        pairs = distinct_pairs([joined, self.rows[found]], n)
+        features = self._factors(idata, pairs)
+        alone = features.sum(axis=1) + self.joining_odds(idata)[1]
+        # The draws know more than the pair does, but cannot tell the sure from the very sure.
+        log_odds, at = np.minimum(alone, -_SURE), find_pairs(pairs, joined, n)
+        counted = np.clip(scipy.special.logit(drawn[:, 2]), -_SURE, _SURE)
+        log_odds[at] = np.where(counted == _SURE, np.maximum(alone[at], _SURE), counted)
+        return pairs, features, log_odds
+
+    def match(
+        self, idata: Any, new: pd.DataFrame, limits: Limits, widen: Widen
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], Judge]]:
+        """Judge by the predictive of ``NoisyRecords``, at the posterior means of its parameters."""
+        cells, prior = self._index.read(new), self.joining_odds(idata)
+        pairs = self._index.candidates(cells, limits)
+        # A row from a further source may join an entity that was as large as any could be.
+        prior[-1] = prior[-2]
+
+        def among(old: np.ndarray) -> Judge:
+            joint = self._index.encode(cells, old, widen(pairs))
+            scorer = RecordObservations.of(joint).scorer(len(old))
+            # The limits of sources are applied afterwards.
+            scorer.links[:, SOURCE] = -1
+            scorer.rates[:] = _mean_rates(joint, idata)
+
+            def judge(placed: np.ndarray, options: np.ndarray, position: np.ndarray) -> np.ndarray:
+                place_all(scorer, placed)
+                scores = placement_scores(scorer, options + np.array([len(old), 0]))
+                return scores + prior[np.bincount(placed)[options[:, 1]]]
+
+            return judge
+
+        return pairs, among
+
+    @functools.cached_property
+    def _index(self) -> ValueIndex:
+        return ValueIndex(self.modelled)
+
+    def _factors(self, idata: Any, pairs: np.ndarray) -> np.ndarray:
+        records = self.records
+        return field_factors(records.vocabulary, _mean_rates(records, idata), records.codes, pairs)
+
+
+def _mean_rates(records: Records, idata: Any) -> np.ndarray:
+    distortion, slips, concentration = (
+        posterior_mean(idata, name) for name in ("distortion", "slip_shares", "concentration")
+    )
+    return field_rates(records.vocabulary.graded, distortion, slips[:, :-1], concentration)

@@ -1,0 +1,33 @@
+"""How reading calls its work on whole columns, so that the caller can have it done elsewhere.
+
+Each function that reads columns is called through a ``StarMap``. For a table in memory that is
+``itertools.starmap``. One for a cluster leaves large results where they were made: a ``Field``
+then shows only its summary, and the other large results serve only as arguments of later calls.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+StarMap = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
+
+
+class Codes(NamedTuple):
+    """A long array that passes from one call to another, with the ``names`` of its codes if any."""
+
+    codes: np.ndarray
+    names: tuple[str, ...] = ()
+
+
+def call(starmap: StarMap, function: Callable[..., Any], *args: Any) -> Any:
+    """Return ``function(*args)``."""
+    [result] = starmap(function, [args])
+    return result
+
+
+def call_each(
+    starmap: StarMap, function: Callable[..., Any], calls: Mapping[Hashable, tuple[Any, ...]]
+) -> dict[Hashable, Any]:
+    """Return ``function(*args)`` for the arguments under each name."""
+    return dict(zip(calls, starmap(function, calls.values()), strict=True))
