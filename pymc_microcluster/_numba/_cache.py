@@ -24,9 +24,7 @@ _SECONDS_KEPT = 30 * 24 * 3600
 
 def cached(dispatcher: Any) -> Any:
     """Keep the machine code of a Numba function on disk, if there is a folder to write to."""
-    # With NUMBA_DISABLE_JIT the "dispatcher" is the plain function.
-    if hasattr(dispatcher, "py_func"):
-        dispatcher._cache = _Cache(dispatcher.py_func)
+    dispatcher._cache = _Cache(dispatcher.py_func)
     return dispatcher
 
 

@@ -12,6 +12,9 @@ from numba.core import codegen, compiler, registry
 
 #: Compiling makes millions of objects that stay alive, so collecting garbage early wastes time.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+# Reference counts are atomic, and updating one for each array of a state on each call costs
+# more than the arithmetic of a hot loop. Code that allocates nothing can do without them.
+NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 #: Numba's passes for closures, comprehensions and array expressions, which no helper has.
 _IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites"}
 
@@ -54,6 +57,10 @@ class KernelCompiler(compiler.Compiler):
             return super().compile_extra(func)
         finally:
             gc.set_threshold(*thresholds)
+
+
+#: The options of every function that Python calls.
+ENTRY_POINT: dict[str, Any] = {"pipeline_class": KernelCompiler, "no_cfunc_wrapper": True}
 
 
 class _HelperCompiler(compiler.Compiler):

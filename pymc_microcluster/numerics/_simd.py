@@ -1,7 +1,7 @@
 """Operations on whole vector registers, which Numba does not reach from plain loops.
 
-Each is a Python function that states what it does, beside the portable LLVM instructions that
-kernels run in its place. Arrays are C-contiguous, and nothing checks their bounds.
+Each is a plain loop, which the fallback on ``njit`` compiles, beside the portable LLVM instructions
+that kernels otherwise run in its place. Arrays are C-contiguous, and no bounds are checked.
 """
 
 import math
@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from pymc_microcluster._numba._jit import declare
+from pymc_microcluster._numba._jit import backend
 
 #: Signatures are stored this many side by side, so that one instruction compares several.
 TILE = 32
 
 _BIT, _BYTE, _INT, _LONG = (ir.IntType(width) for width in (1, 8, 32, 64))
-_SHIFTS = np.arange(64, dtype=np.uint64)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
@@ -35,18 +33,27 @@ def prefetch(array: np.ndarray, index: int) -> None:
 
 def popcount(bits: np.uint64) -> int:
     """Count the bits that are set."""
-    return int(bits).bit_count()
+    count = 0
+    while bits:
+        bits, count = bits & (bits - np.uint64(1)), count + 1
+    return count
 
 
 def sum_where_set(masks: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """For each bit ``b`` of 64, sum into ``out[b]`` the float32 ``weights`` whose mask sets it."""
-    out[:64] = weights @ ((masks[: len(weights), None] >> _SHIFTS) & 1)
+    out[:64] = 0
+    for entry in range(len(weights)):
+        for bit in range(64):
+            if masks[entry] >> np.uint64(bit) & np.uint64(1):
+                out[bit] += weights[entry]
 
 
 def pack_greater(left: np.ndarray, right: np.ndarray, start: int) -> np.uint64:
     """Return 64 bits that say where int32 ``left`` exceeds int8 ``right``, from ``start`` on."""
-    greater = left[start : start + 64] > right[start : start + 64]
-    return (greater.astype(np.uint64) << _SHIFTS).sum()
+    bits = np.uint64(0)
+    for bit in range(64):
+        bits |= np.uint64(left[start + bit] > right[start + bit]) << np.uint64(bit)
+    return bits
 
 
 def tile_distances(tiles: np.ndarray, tile: int, signature: np.ndarray, out: np.ndarray) -> None:
@@ -54,33 +61,32 @@ def tile_distances(tiles: np.ndarray, tile: int, signature: np.ndarray, out: np.
 
     ``tiles`` is uint64 ``(n_tiles, len(signature), TILE)``, and ``out`` is int32.
     """
-    differences = np.bitwise_count(tiles[tile] ^ signature[:, None])
-    out[tile * TILE : (tile + 1) * TILE] = differences.sum(axis=0)
+    for column in range(TILE):
+        out[tile * TILE + column] = 0
+        for word in range(len(signature)):
+            out[tile * TILE + column] += popcount(tiles[tile, word, column] ^ signature[word])
 
 
 def _lowers(function: Callable[..., Any], result: Any = types.void) -> Callable[..., None]:
-    """Compile ``function`` as the decorated ``emit(builder, *arguments)``.
+    return lambda emit: backend.lower(function, result, emit)
 
-    It receives an array as a pointer to its data, with its length as the attribute ``length``.
-    """
 
-    def register(emit: Callable[..., Any]) -> None:
-        def generate(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
-            values = list(args)
-            for position, kind in enumerate(kinds):
-                if isinstance(kind, types.Array):
-                    array = context.make_array(kind)(context, builder, values[position])
-                    values[position] = array.data
-                    values[position].length = array.nitems
-            value = emit(builder, *values)
-            return context.get_dummy_value() if value is None else value
-
-        def if_contiguous(kinds: Any) -> Any:
-            return result if all(getattr(kind, "layout", "C") == "C" for kind in kinds) else None
-
-        declare(function, if_contiguous, generate)
-
-    return register
+def _fold(builder: Any, count: Any, kind: Any, update: Callable[[Any, Any], Any]) -> Any:
+    """Start a total at zero, and replace it by ``update(total, index)`` for each index."""
+    before = builder.block
+    head, body, end = (builder.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    index, total = builder.phi(_LONG), builder.phi(kind)
+    index.add_incoming(_LONG(0), before)
+    total.add_incoming(kind(None), before)
+    builder.cbranch(builder.icmp_signed("<", index, count), body, end)
+    builder.position_at_end(body)
+    total.add_incoming(update(total, index), body)
+    index.add_incoming(builder.add(index, _LONG(1), flags=["nsw"]), body)
+    builder.branch(head)
+    builder.position_at_end(end)
+    return total
 
 
 def _vector_at(builder: Any, data: Any, index: Any, element: Any, lanes: int) -> tuple[Any, Any]:
@@ -100,7 +106,7 @@ def _repeat(builder: Any, value: Any, lanes: int) -> Any:
 def _emit_prefetch(builder: Any, data: Any, index: Any) -> None:
     address = builder.bitcast(builder.gep(data, [index]), _BYTE.as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
     read, every_cache_level, data_cache = _INT(0), _INT(3), _INT(1)
     builder.call(function, [address, read, every_cache_level, data_cache])
 
@@ -112,16 +118,13 @@ def _emit_popcount(builder: Any, bits: Any) -> Any:
 
 @_lowers(sum_where_set)
 def _emit_sum_where_set(builder: Any, masks: Any, weights: Any, out: Any) -> None:
+    def add(total: Any, entry: Any) -> Any:
+        mask, weight = (builder.load(builder.gep(data, [entry])) for data in (masks, weights))
+        added = builder.fadd(total, _repeat(builder, weight, 64))
+        return builder.select(builder.bitcast(mask, ir.VectorType(_BIT, 64)), added, total)
+
     address, old = _vector_at(builder, out, _LONG(0), ir.FloatType(), 64)
-    total = cgutils.alloca_once(builder, old.type)
-    builder.store(ir.Constant(old.type, None), total)
-    with cgutils.for_range(builder, weights.length) as loop:
-        mask, weight = (builder.load(builder.gep(data, [loop.index])) for data in (masks, weights))
-        without = builder.load(total)
-        added = builder.fadd(without, _repeat(builder, weight, 64))
-        chosen = builder.bitcast(mask, ir.VectorType(_BIT, 64))
-        builder.store(builder.select(chosen, added, without), total)
-    builder.store(builder.load(total), address, align=1)
+    builder.store(_fold(builder, weights.length, old.type, add), address, align=1)
 
 
 @_lowers(pack_greater, types.uint64)
@@ -134,17 +137,17 @@ def _emit_pack_greater(builder: Any, left: Any, right: Any, start: Any) -> Any:
 @_lowers(tile_distances)
 def _emit_tile_distances(builder: Any, tiles: Any, tile: Any, signature: Any, out: Any) -> None:
     kind = ir.VectorType(_LONG, TILE)
-    popcount = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(kind, [kind]), f"llvm.ctpop.v{TILE}i64"
+    count = builder.module.declare_intrinsic(
+        f"llvm.ctpop.v{TILE}i64", fnty=ir.FunctionType(kind, [kind])
     )
-    total = cgutils.alloca_once(builder, kind)
-    builder.store(ir.Constant(kind, None), total)
     first_row = builder.mul(tile, signature.length)
-    with cgutils.for_range(builder, signature.length) as loop:
-        offset = builder.mul(builder.add(first_row, loop.index), _LONG(TILE))
+
+    def add(total: Any, row: Any) -> Any:
+        offset = builder.mul(builder.add(first_row, row), _LONG(TILE))
         _, stored = _vector_at(builder, tiles, offset, _LONG, TILE)
-        word = _repeat(builder, builder.load(builder.gep(signature, [loop.index])), TILE)
-        differing = builder.call(popcount, [builder.xor(stored, word)])
-        builder.store(builder.add(builder.load(total), differing), total)
+        word = _repeat(builder, builder.load(builder.gep(signature, [row])), TILE)
+        return builder.add(total, builder.call(count, [builder.xor(stored, word)]))
+
+    total = _fold(builder, signature.length, kind, add)
     address, old = _vector_at(builder, out, builder.mul(tile, _LONG(TILE)), _INT, TILE)
-    builder.store(builder.trunc(builder.load(total), old.type), address, align=1)
+    builder.store(builder.trunc(total, old.type), address, align=1)

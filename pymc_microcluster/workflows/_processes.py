@@ -8,8 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from numba.core.compiler_lock import global_compiler_lock
-
+from pymc_microcluster._numba._jit import compiler_lock
 from pymc_microcluster._runtime._interrupts import on_main_thread
 
 #: Its ``parent`` is this process's id, while the thread is within :func:`careful_forks`.
@@ -43,14 +42,14 @@ def _register_hooks() -> None:
 
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(
-            before=if_careful(global_compiler_lock.acquire),
-            after_in_parent=if_careful(global_compiler_lock.release),
+            before=if_careful(compiler_lock.acquire),
+            after_in_parent=if_careful(compiler_lock.release),
             after_in_child=if_careful(_begin_child),
         )
 
 
 def _begin_child() -> None:
-    global_compiler_lock.release()
+    compiler_lock.release()
     parent, _FORKING.parent = _FORKING.parent, None
     threading.Thread(target=_end_with, args=[parent], daemon=True).start()
 

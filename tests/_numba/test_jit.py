@@ -7,7 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_microcluster._numba._jit import ENTRY_POINT, hot
+from pymc_microcluster._numba._jit import hot
+from pymc_microcluster._numba._linking import ENTRY_POINT
 
 
 class Inner(NamedTuple):

@@ -8,16 +8,13 @@ Samplers rely on three things. A score depends on a cluster's members, not on it
 subset of a possible cluster is possible. And an item is never added where it scores minus infinity.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 
-from pymc_microcluster._numba._jit import declare, emit_call, hot, result_type
-from pymc_microcluster._numba._references import by_value
+from pymc_microcluster._numba._jit import backend, hot
 from pymc_microcluster._numba._stamps import depends
 
 Scorer = tuple[Any, ...]
@@ -89,22 +86,7 @@ def _parts(scorer: Scorer, name: str) -> list[tuple[Scorer, Callable[..., Any]]]
 def _compile_dispatch(generic: Callable[..., Any], name: str) -> None:
     """Let Numba call a state's own method, or that of each state in a tuple of scorers."""
     result = types.float64 if name == "score" else types.none
-
-    def emit(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-        scorer = by_value(kinds[0])
-        if isinstance(scorer, types.BaseNamedTuple):
-            method = _METHODS[scorer.instance_class][name]
-            value = emit_call(method, context, builder, kinds, values)
-            return context.cast(builder, value, result_type(method, kinds), result)
-        parts = [
-            emit(context, builder, (kind, *kinds[1:]), (part, *values[1:]))
-            for kind, part in zip(scorer, cgutils.unpack_tuple(builder, values[0]), strict=True)
-        ]
-        if name != "score":
-            return context.get_dummy_value()
-        return functools.reduce(builder.fadd, parts[::-1] or [context.get_constant(result, 0.0)])
-
-    declare(generic, lambda kinds: result, emit)
+    backend.dispatch(generic, result, lambda state: _METHODS[state][name])
 
 
 _compile_dispatch(add_item, "add")
