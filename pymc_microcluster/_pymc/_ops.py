@@ -114,13 +114,18 @@ class NumpyOp(_CallsBack, Op):
 class NumpyRV(_CallsBack, RandomVariable):
     """A random variable drawn by :meth:`draw`.
 
-    A subclass sets ``name``, ``signature`` and ``dtype``. Where the signature does not give the
-    shape of a draw it overrides ``_supp_shape_from_params``. Any further attribute is a keyword
+    A subclass sets ``_print_name``, ``signature`` and ``dtype``. Where the signature does not give
+    the shape of a draw it overrides ``_supp_shape_from_params``. Any further attribute is a keyword
     of ``__init__`` and is listed in ``__props__``.
     """
 
     #: The names under which the leading parameters are printed; the rest are left out.
     argument_names: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        # PyMC draws a variable in a model's graph under the name of its Op.
+        if "_print_name" in vars(cls):
+            cls.name = cls._print_name[0]
 
     def arguments(self, node: Apply) -> dict[str, Any]:
         """Return the numbers, arrays or graphs that ``str_repr`` shows, by name."""

@@ -5,6 +5,7 @@ inputs, and keep ``n``, ``k`` and the size bounds as attributes. So an Op lists 
 ``arguments``, and :func:`with_arguments` makes PyMC ask for it. Other variables print as before.
 """
 
+import inspect
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -22,36 +23,27 @@ from pymc_microcluster._pymc._ops import NumpyRV
 _MOST_ENTRIES = 6
 
 
-def with_arguments(
-    original: Callable[..., str],
-    dist: Any,
-    formatting: str = "plain",
-    include_params: bool = True,
-    *args: Any,
-    **kwargs: Any,
-) -> str:
+def with_arguments(original: Callable[..., str], *args: Any, **kwargs: Any) -> str:
     """Stand in for ``original``, the function behind ``str_repr`` of variables and of models."""
+    given = inspect.signature(original).bind(*args, **kwargs)
+    given.apply_defaults()
+    options = dict(given.arguments)
+    dist = options.pop("dist")
     op = dist.owner.op
-    if not (include_params and isinstance(op, NumpyRV) and op.argument_names):
-        return original(dist, formatting, include_params, *args, **kwargs)
+    if not (isinstance(op, NumpyRV) and op.argument_names and options["include_params"]):
+        return original(*args, **kwargs)
 
     def as_pymc(value: Any) -> str:
         nameless = SimpleNamespace(dist_params=lambda _: [value], _print_name=("", ""))
         holder = SimpleNamespace(name=None, owner=SimpleNamespace(op=nameless))
-        return original(holder, formatting, True, *args, **kwargs).strip("$")[1:-1]
+        return original(holder, **options).strip("$")[1:-1]
 
-    head = original(dist, formatting, False, *args, **kwargs)
+    head = original(dist, **options | {"include_params": False})
     shown = {name: _text(value, as_pymc) for name, value in op.arguments(dist.owner).items()}
-    if "latex" not in formatting:
+    if "latex" not in options["formatting"]:
         return f"{head}({', '.join(f'{name}={text}' for name, text in shown.items())})"
     pairs = [rf"\text{{{name}}}={text}".replace(r"\_", "_") for name, text in shown.items()]
     return head[:-1] + "(" + ",~".join(pairs).replace("_", r"\_") + ")$"
-
-
-def with_class_name(original: Callable[[Any], str], variable: Any) -> str:
-    """Stand in for ``original``, which names a distribution in the drawing of a model's graph."""
-    op = variable.owner.op
-    return op._print_name[0] if isinstance(op, NumpyRV) else original(variable)
 
 
 def _text(value: Any, as_pymc: Callable[[Any], str]) -> str:

@@ -4,27 +4,27 @@ PyMC has a list of step methods that anyone may extend. Some of its functions ha
 go wrong on labels, so they are wrapped. Each wrapper leaves a model without labels alone.
 """
 
+import contextlib
 import functools
 import importlib
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import pymc as pm
-import pymc.printing
-from pymc import model_graph
-from pymc.sampling import mcmc
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import flatten_steps
 
-from pymc_microcluster._pymc._printing import with_arguments, with_class_name
+from pymc_microcluster._pymc._printing import with_arguments
 from pymc_microcluster.diagnostics._convergence import check_convergence
 from pymc_microcluster.priors._base import LabelPrior
 
 #: PyMC checks no shorter chains.
 _FEWEST_DRAWS = 100
+_LIBRARIES = "pymc", "pymc_microcluster"
 
 
 def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
@@ -34,13 +34,9 @@ def register(*, distributions: Sequence[type], steps: Sequence[type]) -> None:
         vars(pm).setdefault(distribution.__name__, distribution)
     # In place, because PyMC's modules hold this very list.
     STEP_METHODS.extend(step for step in steps if step not in STEP_METHODS)
-    _wrap(mcmc, "run_convergence_checks", _check_partitions)
-    _wrap(mcmc, "instantiate_steppers", _start_searches_first)
-    _wrap(model_graph, "random_variable_symbol", with_class_name)
-    _wrap(pymc.printing, "str_for_dist", with_arguments)
-    # PyMC 5 has imported it by name.
-    _wrap(importlib.import_module(pm.Distribution.__module__), "str_for_dist", with_arguments)
-    _wrap(pm, "find_MAP", _warn_of_fixed_labels)
+    for (module, name), wrapper in WRAPPERS.items():
+        with contextlib.suppress(ImportError):
+            _wrap(importlib.import_module(module), name, wrapper)
 
 
 def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
@@ -62,14 +58,16 @@ def _free_labels(model: pm.Model) -> list[Any]:
     return [rv for rv in model.free_RVs if isinstance(rv.owner.op, LabelPrior)]
 
 
-def _check_partitions(original: Callable[..., Any], idata: Any, model: pm.Model) -> list[Any]:
+def _check_partitions(original: Callable[..., Any], *args: Any, **kwargs: Any) -> list[Any]:
     """Judge labels by their partitions. PyMC would take the R-hat of each label as a number."""
+    given = inspect.signature(original).bind(*args, **kwargs)
+    idata, model = given.arguments["idata"], given.arguments["model"]
     labels, posterior = _free_labels(model), getattr(idata, "posterior", None)
     if not labels or posterior is None or posterior.sizes["draw"] < _FEWEST_DRAWS:
-        return original(idata, model)
+        return original(*args, **kwargs)
     others = [rv for rv in model.free_RVs if rv not in labels and rv.name in posterior]
-    rest = SimpleNamespace(free_RVs=others, deterministics=model.deterministics)
-    found = original(idata, rest) if others else []
+    given.arguments["model"] = SimpleNamespace(free_RVs=others, deterministics=model.deterministics)
+    found = original(*given.args, **given.kwargs) if others else []
     for name in (rv.name for rv in labels if rv.name in posterior):
         if problems := check_convergence(posterior[name].values).problems:
             message = f"The partitions in {name} have not converged. {' '.join(problems)}"
@@ -88,14 +86,31 @@ def _start_searches_first(original: Callable[..., Any], *args: Any, **kwargs: An
     )
 
 
-def _warn_of_fixed_labels(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Say that ``find_MAP``, which follows gradients, cannot find labels."""
-    if labels := _free_labels(pm.modelcontext(kwargs.get("model"))):
-        names = " and ".join(rv.name for rv in labels)
-        warnings.warn(
-            f"find_MAP cannot optimise the labels in {names}. The labels that it returns are no "
-            "estimate, and the other variables are fitted to them. For one best partition, call "
-            "pmc.bayes_action(pm.sample()).",
-            stacklevel=3,
-        )
-    return original(*args, **kwargs)
+def _warn_of_labels(message: str, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Stand in for the ``modelcontext`` with which a method that fails on labels finds its model.
+
+    A wrapper around the method itself would be blamed for all of its warnings.
+    """
+    model = original(*args, **kwargs)
+    if labels := _free_labels(model):
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+            level, frame = level + 1, frame.f_back
+        warnings.warn(message.format(" and ".join(rv.name for rv in labels)), stacklevel=level)
+    return model
+
+
+#: The names in PyMC's modules that are wrapped. One that PyMC no longer has is skipped.
+WRAPPERS: dict[tuple[str, str], Callable[..., Any]] = {
+    ("pymc.sampling.mcmc", "run_convergence_checks"): _check_partitions,
+    ("pymc.sampling.mcmc", "instantiate_steppers"): _start_searches_first,
+    ("pymc.printing", "str_for_dist"): with_arguments,
+    ("pymc.tuning.starting", "modelcontext"): functools.partial(
+        _warn_of_labels,
+        "find_MAP cannot optimise the labels in {}. The labels that it returns are no estimate, "
+        "and the other variables are fitted to them. For one best partition, call "
+        "pmc.bayes_action(pm.sample()).",
+    ),
+}
+if pm.__version__.startswith("5."):  # It has imported this one by name.
+    WRAPPERS["pymc.distributions.distribution", "str_for_dist"] = with_arguments

@@ -17,7 +17,6 @@ class ImbalanceRV(NumpyRV):
     Its parameters are the labels and then the fields of a :class:`Balance`.
     """
 
-    name = "imbalance"
     signature = "(n),(n,d),(k,d),(k),()->(k,d)"
     dtype = "float64"
     _print_name = ("Imbalance", "\\operatorname{Imbalance}")

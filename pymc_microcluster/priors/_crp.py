@@ -19,7 +19,6 @@ __all__ = ["CRP"]
 
 
 class CRPRV(UrnRV):
-    name = "crp"
     signature = "(),()->(n)"
     _print_name = ("CRP", "\\operatorname{CRP}")
     argument_names = ("alpha", "discount")

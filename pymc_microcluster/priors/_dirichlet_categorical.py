@@ -27,7 +27,6 @@ _PRINT_NAME = ("DirichletCategorical", "\\operatorname{DirichletCategorical}")
 
 
 class SymmetricRV(UrnRV):
-    name = "dirichlet_categorical"
     signature = "()->(n)"
     _print_name = _PRINT_NAME
     argument_names = ("alpha",)
@@ -54,7 +53,6 @@ class SymmetricRV(UrnRV):
 class AsymmetricRV(PartitionRV):
     """Each label has its own ``W``, so the labels are not exchangeable."""
 
-    name = "asymmetric_dirichlet_categorical"
     signature = "(k)->(n)"
     _print_name = _PRINT_NAME
     argument_names = ("alpha",)

@@ -33,7 +33,6 @@ __all__ = ["ESC"]
 class ESCRV(PartitionRV):
     """Its one parameter holds the log-probabilities of the sizes 1, 2, ..."""
 
-    name = "esc"
     signature = "(s)->(n)"
     _print_name = ("ESC", "\\operatorname{ESC}")
     argument_names = ("size_dist",)

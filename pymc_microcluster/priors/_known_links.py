@@ -21,7 +21,6 @@ __all__ = ["KnownLinks"]
 class KnownLinksRV(NumpyRV):
     """Whether the labels meet the links, which are given as by ``Links.as_table``."""
 
-    name = "known_links"
     signature = "(n),(m,c)->()"
     dtype = "int8"
     _print_name = ("KnownLinks", "\\operatorname{KnownLinks}")

@@ -29,7 +29,6 @@ _TAIL = 1e-6
 class MFMRV(UrnRV):
     """Its first parameter holds the log-probabilities of 1, 2, ... components."""
 
-    name = "mfm"
     signature = "(k),()->(n)"
     _print_name = ("MFM", "\\operatorname{MFM}")
     argument_names = ("k_dist", "gamma")

@@ -27,7 +27,6 @@ __all__ = ["NBNB", "PERPS"]
 
 
 class NBNBRV(UrnRV):
-    name = "nbnb"
     signature = "(),(),(),()->(n)"
     _print_name = ("NBNB", "\\operatorname{NBNB}")
     argument_names = ("a", "q", "r", "p")
@@ -63,7 +62,6 @@ class NBNBRV(UrnRV):
 
 
 class PERPSRV(UrnRV):
-    name = "perps"
     signature = "(),()->(n)"
     _print_name = ("PERPS", "\\operatorname{PERPS}")
     argument_names = ("alpha", "lam")

@@ -45,7 +45,6 @@ __all__ = ["SizeConstrainedCategorical"]
 class SizeConstrainedRV(LabelPrior, NumpyRV):
     """Its parameters are ``p``, the size table, and per-item log-weights (none: zero rows)."""
 
-    name = "size_constrained_categorical"
     signature = "(k),(k,w),(m,k)->(n)"
     dtype = "int64"
     _print_name = ("SizeConstrainedCategorical", "\\operatorname{SizeConstrainedCategorical}")

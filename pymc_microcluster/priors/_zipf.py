@@ -16,7 +16,6 @@ _DIRECT_TERMS = 24
 
 
 class ZipfRV(NumpyRV):
-    name = "zipf"
     signature = "()->()"
     dtype = "int64"
     _print_name = ("Zipf", "\\operatorname{Zipf}")

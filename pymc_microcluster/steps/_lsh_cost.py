@@ -12,11 +12,11 @@ from pymc_microcluster.likelihoods._base import Reader
 #: A scan's cost for each cluster, and for each of an item's entries in each cluster.
 _SCAN_CLUSTER = 8.0
 _SCAN_ENTRY = {
-    "collapsed_multinomial": 0.15,
-    "collapsed_von_mises_fisher": 0.07,
-    "collapsed_categorical": 0.5,
-    "collapsed_normal": 1.0,
-    "collapsed_poisson": 2.0,
+    "CollapsedMultinomial": 0.15,
+    "CollapsedVonMisesFisher": 0.07,
+    "CollapsedCategorical": 0.5,
+    "CollapsedNormal": 1.0,
+    "CollapsedPoisson": 2.0,
 }
 #: Hashing's cost for each item, and for each bit of each cluster.
 _HASH_ITEM, _HASH_BIT = 1500.0, 0.0015
@@ -56,7 +56,7 @@ def hashing_is_cheaper(readers: Sequence[Reader], n_clusters: int) -> bool:
 
 def _entries_per_item(reader: Reader) -> float:
     observed = reader.observed
-    if reader.op.name != "collapsed_multinomial":
+    if reader.op.name != "CollapsedMultinomial":
         return observed.size / len(observed)
     if reader.op.entries:
         return len(observed) / (observed[:, 0].max(initial=0) + 1.0)

@@ -5,6 +5,7 @@ accept, so the choice affects speed alone. It rests on the prior and on the shap
 never on a clock, which keeps a seeded run reproducible.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_microcluster._pymc._compat import inner_outputs, model_of
+from pymc_microcluster._pymc._compat import model_of
 from pymc_microcluster._pymc._ops import NumpyOp
 from pymc_microcluster.likelihoods._base import Reader
 from pymc_microcluster.priors._base import LabelPrior
@@ -31,7 +32,7 @@ _SMALL_SIZE = 20
 #: A scan of fewer clusters than this costs about as much as visiting an item's pairs.
 _MANY_CLUSTERS = 100
 #: Under these priors the number of clusters grows in proportion to the number of items.
-_MICROCLUSTERING = ("nbnb", "perps", "esc")
+_MICROCLUSTERING = ("NBNB", "PERPS", "ESC")
 _PRIORS = "pymc_microcluster.priors."
 
 
@@ -72,22 +73,26 @@ def _refuse_wrapped_prior(var: Any) -> None:
     op = var.owner.op
     if not var.ndim or "int" not in var.dtype:
         return
-    hidden = False
-    if isinstance(op, OpFromGraph):
-        ops = [node.op for node in toposort(inner_outputs(var.owner), blockers=var.owner.inputs)]
-        hidden = any(isinstance(inner, LabelPrior) for inner in ops)
-    if not hidden and isinstance(op, CustomDistRV | CustomSymbolicDistRV):
-        logp = pm.logp(var, var.type(), warn_rvs=False)
-        hidden = any(
-            isinstance(node.op, NumpyOp) and node.op.function.__module__.startswith(_PRIORS)
-            for node in toposort([logp], blockers=var.owner.inputs)
-        )
+    hidden = not isinstance(op, LabelPrior) and _draws_labels(op)
+    if isinstance(op, CustomDistRV | CustomSymbolicDistRV) and not hidden:
+        # Some logps exist only within their model, and such a model is none of our business.
+        with contextlib.suppress(Exception):
+            logp = pm.logp(var, var.type(), warn_rvs=False)
+            hidden = any(
+                isinstance(node.op, NumpyOp) and node.op.function.__module__.startswith(_PRIORS)
+                for node in toposort([logp], blockers=var.owner.inputs)
+            )
     if hidden:
         raise NotImplementedError(
             f"{var.name} wraps a prior from pymc_microcluster in pm.CustomDist or the like, where "
             "no step for labels can reach it. Put the prior in the model itself, as in "
             f'pmc.CRP("{var.name}", ...), and add any further weight with pm.Potential.'
         )
+
+
+def _draws_labels(op: Any) -> bool:
+    inner = toposort(op.fgraph.outputs) if isinstance(op, OpFromGraph) else ()
+    return isinstance(op, LabelPrior) or any(_draws_labels(node.op) for node in inner)
 
 
 def _typical_clusters(var: Any) -> int:

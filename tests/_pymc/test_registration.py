@@ -1,4 +1,10 @@
-"""What PyMC's own functions say about a model with labels."""
+"""What PyMC's own functions say about a model with labels, and without."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -7,6 +13,7 @@ from pymc.sampling import mcmc
 
 import pymc_microcluster as pmc
 from pymc_microcluster._pymc._compat import make_trace
+from pymc_microcluster._pymc._registration import WRAPPERS
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -28,7 +35,22 @@ def test_convergence_is_judged_on_partitions_and_on_the_other_variables():
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_find_map_says_that_it_cannot_find_labels():
-    with pm.Model(), pytest.warns(UserWarning, match="cannot optimise the labels in z"):
+    with pm.Model(), pytest.warns(UserWarning, match="cannot optimise the labels in z") as caught:
         z = pmc.SizeConstrainedCategorical("z", 4, 2, 2)
         pm.Normal("x", pm.Normal("mu", shape=2)[z], observed=[0.0, 0, 5, 5])
         pm.find_MAP(progressbar=False)
+    assert {w.filename for w in caught if "find_MAP" in str(w.message)} == {__file__}
+
+
+@pytest.mark.parametrize(("module", "name"), WRAPPERS)
+def test_pymc_still_has_and_calls_each_function_that_is_wrapped(module, name):
+    assert getattr(sys.modules[module], name).wrapped_for_labels
+    source = Path(sys.modules[module].__file__).read_text("utf-8").replace(f"def {name}(", "")
+    assert re.search(rf"\b{name}(\(|, \w)", source)
+
+
+def test_models_without_labels_behave_as_before_the_import():
+    script = Path(__file__).with_name("models_without_labels.py")
+    environment = os.environ | {"PYTENSOR_FLAGS": "mode=FAST_COMPILE,cxx="}
+    run = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert run.stdout.strip().endswith("All alike."), run.stderr

@@ -120,7 +120,6 @@ def _check_codes(observed: Any, n_levels: Any = _MAX_LEVELS) -> np.ndarray:
 class CollapsedCategoricalRV(ColumnsRV):
     """Its inputs are the labels and ``alpha``, with every field's levels in one vector."""
 
-    name = "collapsed_categorical"
     inputs = "(n),(v)"
     dtype = "int64"
     _print_name = ("CollapsedCategorical", "\\operatorname{CollapsedCategorical}")

@@ -135,7 +135,6 @@ def _check_rows(observed: Any) -> np.ndarray:
 class CollapsedMvNormalRV(ColumnsRV):
     """Its inputs are the labels, ``mu``, ``kappa``, ``nu`` and ``scale``."""
 
-    name = "CollapsedMvNormal"
     inputs = "(n),(d),(),(),(d,d)"
     dtype = "float64"
     _print_name = ("CollapsedMvNormal", "\\operatorname{CollapsedMvNormal}")

@@ -80,7 +80,6 @@ def check_values(observed: Any) -> np.ndarray:
 class CollapsedNormalRV(ColumnsRV):
     """Its inputs are the labels, ``mu``, ``kappa``, ``alpha`` and ``beta``."""
 
-    name = "collapsed_normal"
     inputs = "(n),(d),(d),(d),(d)"
     dtype = "float64"
     _print_name = ("CollapsedNormal", "\\operatorname{CollapsedNormal}")

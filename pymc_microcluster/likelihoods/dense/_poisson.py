@@ -116,7 +116,6 @@ def _check_counts(observed: Any) -> np.ndarray:
 class CollapsedPoissonRV(ColumnsRV):
     """Its inputs are the labels, ``alpha`` and ``beta``."""
 
-    name = "collapsed_poisson"
     inputs = "(n),(d),(d)"
     dtype = "int64"
     _print_name = ("CollapsedPoisson", "\\operatorname{CollapsedPoisson}")

@@ -116,7 +116,6 @@ def _draw_around(rng: np.random.Generator, theta: np.ndarray, count: int) -> np.
 class CollapsedVonMisesFisherRV(ColumnsRV):
     """Its inputs are the labels, ``kappa`` and ``eta``."""
 
-    name = "collapsed_von_mises_fisher"
     inputs = "(n),(),(d)"
     dtype = "float64"
     _print_name = ("CollapsedVonMisesFisher", "\\operatorname{CollapsedVonMisesFisher}")

@@ -68,7 +68,6 @@ class MultinomialRV(CollapsedRV):
     """Its value is the ``(n, n_words)`` counts or, if ``entries``, rows of (item, word, count)."""
 
     __props__ = (*CollapsedRV.__props__, "n_words", "entries")
-    name = "collapsed_multinomial"
     signature = "(n),(a),(n)->(r,c)"
     dtype = "int64"
     can_forbid = False

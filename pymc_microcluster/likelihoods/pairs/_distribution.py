@@ -95,7 +95,6 @@ class PairObservations(Observations):
 class PairEvidenceRV(CollapsedRV):
     """After the labels come the arguments of :class:`PairObservations`."""
 
-    name = "pair_evidence"
     signature = "(n),(m),(m,t),(),(n),(n)->(m)"
     dtype = "float64"
     small_clusters = True

@@ -131,7 +131,6 @@ class RecordObservations(Observations):
 class NoisyRecordsRV(CollapsedRV):
     """After the three parameters come the arguments of :class:`RecordObservations`."""
 
-    name = "noisy_records"
     signature = (
         "(n),(f),(f,g),(f),(n,f),(n),(n),(s),(o),(v,t),(w),(e),(f,g),(u),(f,p),(f,b,b,b)->(n,f)"
     )
