@@ -6,7 +6,9 @@ and in ``datasets.__all__`` are the public interface; every other module is priv
 """
 
 from pymc_microcluster import datasets
+from pymc_microcluster._loading import load
 from pymc_microcluster._pymc import _registration
+from pymc_microcluster._version import __version__ as __version__
 from pymc_microcluster.decision._action import BayesAction, bayes_action
 from pymc_microcluster.decision._losses import (
     aitchison_distance,
@@ -67,7 +69,6 @@ from pymc_microcluster.workflows.documents._result import DocumentsResult
 from pymc_microcluster.workflows.groups._form_groups import form_groups
 from pymc_microcluster.workflows.groups._model import groups_model
 from pymc_microcluster.workflows.groups._result import GroupsResult
-from pymc_microcluster.workflows.storage._results import load
 from pymc_microcluster.workflows.survey._model import survey_model
 from pymc_microcluster.workflows.survey._sort_survey import SurveyResult, sort_survey
 
@@ -143,8 +144,6 @@ __all__ = [
     "survey_model",
     "variation_of_information",
 ]
-
-__version__ = "0.1.0"
 
 _registration.register(
     distributions=[ESC, NBNB, SizeConstrainedCategorical],

@@ -1,4 +1,5 @@
-"""Deduplication: its model, a sampler that works shard by shard, and its result.
+"""Everything about records: ``deduplicate``, its model and its result.
 
-Start with ``_deduplicate``, then ``_rounds`` for the driver and ``_shards`` for the workers.
+A table passes through ``reading``, which encodes it, ``evidence``, which weighs it, and
+``sampling``, and ends in ``result``. Start with ``_deduplicate``, and then ``_fitting``.
 """

@@ -16,8 +16,9 @@ from pymc_microcluster.linkage.sampling._cluster import Cluster, check_client
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, in_memory, is_dask_frame
 from pymc_microcluster.linkage.sampling._trace import expected_label_bytes
 from pymc_microcluster.samplers.rules._links import check_links
+from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._columns import Fields
-from pymc_microcluster.tables._frames import as_table, to_pandas
+from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._sampling import Sampling, check_sampling

@@ -2,5 +2,5 @@
 
 Start with ``_frames``, which accepts a table; ``files`` reads one from disk. ``_cells``,
 ``_numbers`` and ``_dates`` say what a cell means, for every workflow. On these, ``_values`` and
-``_columns`` read columns as traits, and ``_cleaning`` and ``records`` encode them as records.
+``_columns`` read columns as traits.
 """

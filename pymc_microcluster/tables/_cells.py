@@ -1,17 +1,62 @@
 """The text of a cell, and which texts stand for no value. Every workflow reads cells this way."""
 
+import json
 import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.tables._frames import CodedColumn, factorize_cells
-
 #: What programs and people write for "no value", after :func:`fold`.
 ABSENT = frozenset(["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "none", "null"])
 #: What people put in a cell that they cannot fill in, and what a failed formula leaves.
 PLACEHOLDERS = frozenset("- -- --- – — ? ?? . #div/0! #value! #ref! #num! #name?".split())
+
+
+class CodedColumn(NamedTuple):
+    """A column whose row ``i`` holds ``cells.iloc[codes[i]]``, with cells in order of first use."""
+
+    codes: np.ndarray
+    cells: pd.Series
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "CodedColumn":
+        """Keep each distinct cell once, or every cell if some cannot be hashed."""
+        try:
+            codes = pd.factorize(column)[0]
+        except TypeError:
+            codes = np.arange(len(column))
+        codes = pd.factorize(codes)[0].astype(np.int32)
+        firsts = np.unique(codes, return_index=True)[1]
+        return cls(codes, column.iloc[firsts].reset_index(drop=True))
+
+    @property
+    def dtype(self) -> Any:
+        """The type of the cells."""
+        return self.cells.dtype
+
+
+def as_series(column: pd.Series | CodedColumn) -> pd.Series:
+    """Return a column with a cell for each row."""
+    return column.cells.iloc[column.codes] if isinstance(column, CodedColumn) else column
+
+
+def factorize_cells(column: pd.Series | CodedColumn) -> tuple[Any, Any]:
+    """Return ``pandas.factorize`` of a column, whatever its cells hold."""
+    if isinstance(column, CodedColumn):
+        codes, distinct = factorize_cells(column.cells)
+        return codes[column.codes], distinct
+    try:
+        return pd.factorize(column)
+    except TypeError:  # Lists and dictionaries cannot be hashed.
+        return pd.factorize(column.map(str, na_action="ignore"))
+
+
+def spell_column(name: Any, column: pd.Series | CodedColumn) -> bytes:
+    """Return a column's name and cells as text, which is the same in any pandas version."""
+    codes, distinct = factorize_cells(column)
+    text = json.dumps([str(name), *map(str, distinct.tolist())])
+    return text.encode() + codes.astype("<i8").tobytes()
 
 
 class Cells(NamedTuple):

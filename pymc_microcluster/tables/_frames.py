@@ -1,40 +1,13 @@
 """Reading the table that a user passes to a workflow."""
 
-import json
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 import scipy
 
-
-class CodedColumn(NamedTuple):
-    """A column whose row ``i`` holds ``cells.iloc[codes[i]]``, with cells in order of first use."""
-
-    codes: np.ndarray
-    cells: pd.Series
-
-    @classmethod
-    def of(cls, column: pd.Series) -> "CodedColumn":
-        """Keep each distinct cell once, or every cell if some cannot be hashed."""
-        try:
-            codes = pd.factorize(column)[0]
-        except TypeError:
-            codes = np.arange(len(column))
-        codes = pd.factorize(codes)[0].astype(np.int32)
-        firsts = np.unique(codes, return_index=True)[1]
-        return cls(codes, column.iloc[firsts].reset_index(drop=True))
-
-    @property
-    def dtype(self) -> Any:
-        """The type of the cells."""
-        return self.cells.dtype
-
-
-def as_series(column: pd.Series | CodedColumn) -> pd.Series:
-    """Return a column with a cell for each row."""
-    return column.cells.iloc[column.codes] if isinstance(column, CodedColumn) else column
+from pymc_microcluster.tables._arrow import to_pandas, without_arrow_nesting
+from pymc_microcluster.tables.files._read import is_path, read_table
 
 
 def as_table(name: str, value: Any) -> pd.DataFrame:
@@ -44,8 +17,6 @@ def as_table(name: str, value: Any) -> pd.DataFrame:
     single column or the path of a file.
     """
     if is_path(value):
-        from pymc_microcluster.tables.files._read import read_table
-
         if not os.path.exists(os.path.expanduser(value)):
             raise ValueError(f"{name} must be a table, but there is no file {os.fspath(value)!r}.")
         value = read_table(value)
@@ -69,63 +40,6 @@ def as_table(name: str, value: Any) -> pd.DataFrame:
     return without_arrow_nesting(table)
 
 
-def without_arrow_nesting(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with Arrow's lists, structs and dictionaries as ordinary cells."""
-    if encoded := [place for place, dtype in enumerate(table.dtypes) if _is_encoded(dtype)]:
-        import pyarrow
-
-        table = table.copy(deep=False)
-        for place in encoded:
-            table.isetitem(place, _from_arrow(pyarrow.array(table.iloc[:, place].array)).array)
-    return table
-
-
-def is_path(value: Any) -> bool:
-    """Tell whether a value names a file."""
-    return isinstance(value, str | os.PathLike)
-
-
-def is_frame(value: Any) -> bool:
-    """Tell whether a value is a table with named columns, from pandas, Polars or Arrow."""
-    return isinstance(value, pd.DataFrame) or (_is_foreign(value) and hasattr(value, "schema"))
-
-
-def to_pandas(value: Any) -> Any:
-    """Turn a table or column from Polars or Arrow into one of pandas, and leave the rest alone."""
-    if not _is_foreign(value):
-        return value
-    if hasattr(value, "collect"):
-        value = value.collect()
-    if not hasattr(value, "schema"):
-        cells = value.to_list() if hasattr(value, "to_list") else value.to_pylist()
-        return pd.Series(cells, name=getattr(value, "name", None) or None)
-    try:
-        import pyarrow
-    except ImportError:  # Polars does not need it.
-        return pd.DataFrame(value.to_dict(as_series=False))
-    table = value.to_arrow() if hasattr(value, "to_arrow") else pyarrow.table(value)
-    columns = [_from_arrow(column) for column in table.columns]
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
-
-
-def factorize_cells(column: pd.Series | CodedColumn) -> tuple[Any, Any]:
-    """Return ``pandas.factorize`` of a column, whatever its cells hold."""
-    if isinstance(column, CodedColumn):
-        codes, distinct = factorize_cells(column.cells)
-        return codes[column.codes], distinct
-    try:
-        return pd.factorize(column)
-    except TypeError:  # Lists and dictionaries cannot be hashed.
-        return pd.factorize(column.map(str, na_action="ignore"))
-
-
-def spell_column(name: Any, column: pd.Series | CodedColumn) -> bytes:
-    """Return a column's name and cells as text, which is the same in any pandas version."""
-    codes, distinct = factorize_cells(column)
-    text = json.dumps([str(name), *map(str, distinct.tolist())])
-    return text.encode() + codes.astype("<i8").tobytes()
-
-
 def check_columns(argument: str, table: pd.DataFrame, names: list[Any]) -> None:
     """Refuse names that are not columns of the table."""
     if unknown := [name for name in names if name not in list(table.columns)]:
@@ -133,25 +47,6 @@ def check_columns(argument: str, table: pd.DataFrame, names: list[Any]) -> None:
             f"{argument} names {', '.join(map(repr, unknown))}, but the columns are "
             f"{list(table.columns)}."
         )
-
-
-def _is_foreign(value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] in ("polars", "pyarrow")
-
-
-def _is_encoded(dtype: Any) -> bool:
-    """Recognise Arrow's lists, structs and dictionaries, on which few pandas methods work."""
-    kind = getattr(dtype, "pyarrow_dtype", None)
-    return kind is not None and (kind.num_fields > 0 or hasattr(kind, "index_type"))
-
-
-def _from_arrow(column: Any) -> pd.Series:
-    if _is_encoded(pd.ArrowDtype(column.type)):
-        return pd.Series(column.to_pylist(), dtype=object if column.type.num_fields else None)
-    # Long ids would lose digits as floats.
-    if column.null_count and str(column.type).startswith(("int", "uint")):
-        return pd.Series(pd.array(column.to_pylist()))
-    return column.to_pandas()
 
 
 def _check_split(name: str, table: pd.DataFrame) -> None:

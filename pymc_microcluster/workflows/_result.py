@@ -10,6 +10,7 @@ import pymc as pm
 
 from pymc_microcluster.diagnostics._axes import verbatim
 from pymc_microcluster.workflows._warnings import warn
+from pymc_microcluster.workflows.storage._results import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,8 +74,6 @@ class ClusteringResult:
             The file, which is a NumPy archive whatever its name. An existing file is replaced only
             when the new one is complete.
         """
-        from pymc_microcluster.workflows.storage._results import save
-
         save(self, path)
 
     def _build_model(self) -> pm.Model | None:

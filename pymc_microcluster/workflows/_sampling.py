@@ -1,6 +1,7 @@
 """Running a workflow's model, with the options that all workflows share."""
 
 import logging
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +13,7 @@ import pymc as pm
 from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster._runtime._checks import RandomSeed, check_cores, check_count, check_seed
 from pymc_microcluster._runtime._interrupts import Interrupts
-from pymc_microcluster.workflows._memory import check_trace
+from pymc_microcluster._runtime._memory import available_bytes, format_bytes
 from pymc_microcluster.workflows._processes import careful_forks, may_start_processes
 from pymc_microcluster.workflows._progress import display_turn
 from pymc_microcluster.workflows._warnings import warn
@@ -60,7 +61,7 @@ def sample_model(
     there are none. The trace may then have fewer chains as well as fewer draws.
     """
     with compiling(mode="FAST_COMPILE"):
-        check_trace(model, sampling)
+        _check_trace(model, sampling)
     cores = min(sampling.cores, sampling.chains) if may_start_processes() else 1
     with (
         # SIGTERM must reach PyMC, or the chains' processes would outlive this one for ever.
@@ -163,3 +164,21 @@ def _tidy_log(quiet: bool) -> Iterator[None]:
     finally:
         for logger in loggers:
             logger.removeFilter(keep)
+
+
+def _check_trace(model: Any, sampling: Sampling) -> None:
+    """Check that the trace of ``pm.sample`` fits, with every variable and the draws of tuning.
+
+    PyMC reserves it without touching it, so that it would otherwise fail only late in the run.
+    """
+    dtypes = {x.name: np.dtype(x.dtype) for x in (*model.free_RVs, *model.value_vars)}
+    shapes = model.eval_rv_shapes()
+    point = sum(dtypes[name].itemsize * math.prod(map(int, shapes[name])) for name in dtypes)
+    # The kept draws are copied once, into the trace that is returned.
+    needed = point * sampling.chains * (sampling.tune + 2 * sampling.draws)
+    if needed > (free := available_bytes()):
+        raise MemoryError(
+            f"{sampling.chains} chains with draws={sampling.draws:,} and tune={sampling.tune:,} "
+            f"need about {format_bytes(needed)} of memory for the trace, but {format_bytes(free)} "
+            "are free. Lower draws, tune or chains."
+        )

@@ -1,5 +1,5 @@
-"""Scores of pairs of rows, for the tables that ``NoisyRecords`` does not describe.
+"""What a table says about its entities: by its ``cells``, among ``look_alikes``, or as ``text``.
 
-Start with ``_scores``. It takes each pair's log odds from ``_words`` or ``_look_alikes``, lets the
-user's answers correct them, and turns them into the log Bayes factors of ``PairEvidence``.
+Start with the interface in ``_base``; only ``_kinds`` asks which kind is in use. The last two kinds
+give log odds for pairs of rows, and share ``_scored``, which turns those into a likelihood.
 """

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._random import golden_sequence
+from pymc_microcluster.numerics.neighbours._pairs import pack
 
 
 class Groups(NamedTuple):
@@ -29,7 +30,7 @@ def average_linkage(
     while True:
         # Only groups with a partner above zero can still merge.
         between = left != right
-        keys = (np.minimum(left, right) * n + np.maximum(left, right))[between]
+        keys = pack(left, right, n)[between]
         keys, position = np.unique(keys, return_inverse=True)
         totals, (left, right) = np.bincount(position, totals[between]), np.divmod(keys, n)
         sizes = np.bincount(labels, minlength=n)
@@ -46,15 +47,3 @@ def average_linkage(
         live = (best[left] < len(good)) & (best[right] < len(good))
         labels, totals = renamed[labels], totals[live]
         left, right = renamed[left[live]], renamed[right[live]]
-
-
-def pairs_within(labels: np.ndarray, most: int) -> np.ndarray:
-    """Return the ``(m, 2)`` pairs that share a label, with up to ``most`` partners after a row."""
-    order, found = np.argsort(labels, kind="stable"), [np.empty((0, 2), np.int64)]
-    at = np.arange(len(labels))
-    for gap in range(1, most + 1):
-        at = at[at + gap < len(labels)]
-        if not (at := at[labels[order[at]] == labels[order[at + gap]]]).size:
-            break
-        found.append(np.column_stack([order[at], order[at + gap]]))
-    return np.concatenate(found)

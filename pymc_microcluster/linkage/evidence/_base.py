@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands, size_bands
 from pymc_microcluster.linkage.reading._encoding import CleanTable
 from pymc_microcluster.linkage.reading._records import Records
-from pymc_microcluster.linkage.reading._terms import Limits
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
 from pymc_microcluster.samplers.rules._links import Links
 
 #: The name of a term, the columns that it is about, and its log Bayes factor.

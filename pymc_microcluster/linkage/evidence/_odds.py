@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.linkage.evidence._base import Widen
-from pymc_microcluster.linkage.reading._terms import Limits
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
 
 
 class PairModel(Protocol):
@@ -56,19 +56,6 @@ class PairOdds(NamedTuple):
 #: Beyond these log odds a pair is certain, and must not outweigh all others in a mean.
 LEAST, MOST = -16.0, 12.0
 STRAIGHT = np.array([[LEAST, MOST], [LEAST, MOST]])
-
-
-def distinct_pairs(parts: list[np.ndarray], n: int) -> np.ndarray:
-    """Pool ``(m, 2)`` arrays of pairs into one that is sorted and has no repeats."""
-    pairs = np.sort(np.concatenate(parts).astype(np.int64), axis=1)
-    return np.column_stack(np.divmod(np.unique(pairs @ [n, 1]), n))
-
-
-def find_pairs(pairs: np.ndarray, wanted: np.ndarray, n: int) -> np.ndarray:
-    """Return where sorted ``pairs`` hold each of the ``wanted`` ones, or -1."""
-    keys, asked = np.append(pairs @ [n, 1], n * n), np.sort(wanted, axis=1) @ [n, 1]
-    at = np.searchsorted(keys, asked)
-    return np.where(keys[at] == asked, at, -1)
 
 
 def best_of_each(owners: np.ndarray, scores: np.ndarray, n: int, depth: int) -> np.ndarray:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from pymc_microcluster.likelihoods.pairs._distribution import PairEvidence, PairObservations
 from pymc_microcluster.linkage.evidence._base import Evidence, Judge, Term, Widen
-from pymc_microcluster.linkage.evidence._odds import LEAST, MOST, PairOdds, find_pairs
+from pymc_microcluster.linkage.evidence._odds import LEAST, MOST, PairOdds
 from pymc_microcluster.linkage.evidence._scores import PairScores, answered_pairs, score_pairs
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
-from pymc_microcluster.linkage.reading._terms import Limits
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
+from pymc_microcluster.numerics.neighbours._pairs import find_pairs
 from pymc_microcluster.samplers.rules._links import Links, links_among
 
 

@@ -7,17 +7,10 @@ import numpy as np
 from pymc_microcluster.linkage.evidence._average_linkage import (
     Groups,
     average_linkage,
-    pairs_within,
 )
-from pymc_microcluster.linkage.evidence._odds import (
-    LEAST,
-    MOST,
-    PairOdds,
-    distinct_pairs,
-    find_pairs,
-    fit_logistic,
-)
+from pymc_microcluster.linkage.evidence._odds import LEAST, MOST, PairOdds, fit_logistic
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
+from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs, find_pairs, same_key
 from pymc_microcluster.samplers.rules._links import Links
 
 #: An unlisted pair has these log odds at most, and a log Bayes factor of at most the second.
@@ -76,7 +69,7 @@ def score_pairs(
     start = Groups(groups, np.concatenate([asked[~is_same], _rivals(odds, sources)]))
     log_odds = np.clip(odds.log_odds, LEAST, MOST)
     labels = average_linkage(odds.pairs, log_odds, odds.floor, start)
-    pairs = distinct_pairs([odds.pairs, pairs_within(labels, n)], n)
+    pairs = distinct_pairs([odds.pairs, np.column_stack(same_key(labels, n))], n)
     pooled = _pool(odds, log_odds, labels, pairs)
     bands, prior = _prior_log_odds(bands, labels, pairs, pooled)
     default = min(_DEFAULT, _UNLISTED - prior.max(initial=-np.inf))
@@ -87,7 +80,7 @@ def score_pairs(
 def answered_pairs(links: Links) -> tuple[np.ndarray, np.ndarray]:
     """Return ``(m, 2)`` pairs of rows that the answers are about, and which are one entity."""
     together, apart = (
-        items[pairs_within(ids, _PARTNERS_IN_A_LIST)]
+        items[np.column_stack(same_key(ids, _PARTNERS_IN_A_LIST))]
         for ids, items in (links.together, links.apart)
     )
     return np.concatenate([together, apart]), np.arange(len(together) + len(apart)) < len(together)
@@ -98,7 +91,7 @@ def _rivals(odds: PairOdds, sources: np.ndarray) -> np.ndarray:
     likely = odds.pairs[odds.log_odds > 0]
     owners, partners = np.concatenate([likely, likely[:, ::-1]]).T
     owners, partners = owners[sources[partners] >= 0], partners[sources[partners] >= 0]
-    return partners[pairs_within(owners * (sources.max() + 1) + sources[partners], 20)]
+    return partners[np.column_stack(same_key(owners * (sources.max() + 1) + sources[partners], 20))]
 
 
 def _after_answers(odds: PairOdds, asked: np.ndarray, is_same: np.ndarray, n: int) -> PairOdds:

@@ -14,8 +14,8 @@ import scipy
 from pymc_microcluster.linkage.reading._cleaning import column_from
 from pymc_microcluster.linkage.reading._readers import find_values
 from pymc_microcluster.linkage.reading._records import Records, spans, without_unused_values
-from pymc_microcluster.linkage.reading._terms import Limits, invert, look_up
 from pymc_microcluster.linkage.reading._vocabulary import Vocabulary, code_field, join_fields
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits, invert, look_up
 
 #: A new row keeps so many candidates.
 _CANDIDATES = 16

@@ -4,19 +4,21 @@ Records are compared by these codes. Punctuation is dropped too, and no cell is 
 """
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.tables._cells import ABSENT, read_cells
+from pymc_microcluster.tables._cells import ABSENT, CodedColumn, read_cells
 from pymc_microcluster.tables._dates import read_dates
-from pymc_microcluster.tables._frames import CodedColumn
 from pymc_microcluster.tables._numbers import INTEGER, decimal_mark, spell_number
 
 #: A column holds numbers when this share of its cells do; the others are typing errors.
 _MOSTLY = 0.9
+
+#: From distinct texts and their shares of a column, to its form and each text's date or number.
+Speller = Callable[[list[str], np.ndarray], tuple[str, list[str]]]
 
 
 class Column(NamedTuple):
@@ -56,24 +58,25 @@ class Column(NamedTuple):
         return np.append(self.values, "")[self.codes]
 
 
-def clean_column(column: pd.Series | CodedColumn) -> Column:
+def clean_column(column: pd.Series | CodedColumn, spell: Speller | None = None) -> Column:
     """Give the same code to cells that differ only in how they were written."""
     codes, _, texts, counts = read_cells(column)
     texts = ["" if text in ABSENT else text for text in texts]
     plain = [letters(text) for text in texts]
     shares = counts * np.array(list(map(bool, plain)), dtype=bool)
-    shares = shares / max(shares.sum(), 1)
-
-    if (values := read_dates(texts, shares)) is not None:
-        form = "date"
-    elif (values := _read_numbers(texts, shares)) is not None:
-        form = "number"
-    else:
-        form = "words" if shares @ np.array([" " in text for text in texts]) > 0.5 else "word"
-        values = [""] * len(texts)
+    form, values = (spell or _guess_form)(texts, shares / max(shares.sum(), 1))
     cleaned = [value or other for value, other in zip(values, plain, strict=True)]
     written = np.array(texts, dtype=object)
     return recode(Column(codes, written, form, written), cleaned)
+
+
+def _guess_form(texts: list[str], shares: np.ndarray) -> tuple[str, list[str]]:
+    if (values := read_dates(texts, shares)) is not None:
+        return "date", values
+    if (values := _read_numbers(texts, shares)) is not None:
+        return "number", values
+    is_spaced = shares @ np.array([" " in text for text in texts]) > 0.5
+    return "words" if is_spaced else "word", [""] * len(texts)
 
 
 def recode(column: Column, values: Sequence[str] | np.ndarray) -> Column:

@@ -25,7 +25,7 @@ from pymc_microcluster.linkage.reading._special_cells import (
     without_dialling_prefixes,
     without_values,
 )
-from pymc_microcluster.tables._frames import CodedColumn
+from pymc_microcluster.tables._cells import CodedColumn
 
 KINDS = ("category", "code", "date", "list", "name", "number", "text", "ignore")
 #: So many of the most varied columns tell whether the rows with a placeholder differ.

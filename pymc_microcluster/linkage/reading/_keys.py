@@ -8,8 +8,9 @@ import pandas as pd
 
 from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call
 from pymc_microcluster.linkage.reading._cleaning import clean_column, letters
-from pymc_microcluster.tables._cells import fold
-from pymc_microcluster.tables._frames import CodedColumn, check_columns, to_pandas
+from pymc_microcluster.tables._arrow import to_pandas
+from pymc_microcluster.tables._cells import CodedColumn, fold
+from pymc_microcluster.tables._frames import check_columns
 
 
 def read_key(starmap: StarMap, argument: str, table: Any, key: Any) -> Codes:

@@ -10,8 +10,11 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.linkage.reading._cleaning import Column, column_from, letters, recode
-from pymc_microcluster.tables._cells import ABSENT, read_cells
+from pymc_microcluster.linkage.reading._cleaning import (
+    Column,
+    clean_column,
+    column_from,
+)
 from pymc_microcluster.tables._dates import month_comes_first, spell_dates
 from pymc_microcluster.tables._numbers import decimal_mark, spell_number
 
@@ -33,7 +36,8 @@ def reader_like(name: Hashable, column: Column) -> Reader:
     """Return the reader that does to column ``name`` what ``clean_column`` did to ``column``."""
     some = slice(None, None, len(column.values) // _EXAMPLES + 1)
     examples = column.phrases[some].tolist(), column.values[some].tolist()
-    return functools.partial(_clean_like, name, column.form, *examples)
+    spell = functools.partial(_spell_like, column.form, *examples)
+    return reader_of(name, functools.partial(clean_column, spell=spell))
 
 
 def reader_of(name: Hashable, clean: Callable[[pd.Series], Column]) -> Reader:
@@ -64,22 +68,17 @@ def _combine(rule: Callable[..., Column], readers: Sequence[Reader], table: pd.D
     return rule(*(reader(table) for reader in readers))
 
 
-def _clean_like(
-    name: Hashable, form: str, phrases: list[str], values: list[str], table: pd.DataFrame
-) -> Column:
+def _spell_like(
+    form: str, phrases: list[str], values: list[str], texts: list[str], shares: np.ndarray
+) -> tuple[str, list[str]]:
     """Read cells that could mean two dates, or two numbers, as the examples were read."""
-    codes, _, texts, _ = read_cells(table[name])
-    texts = ["" if text in ABSENT else text for text in texts]
-    spelled = [""] * len(texts)
     if form == "date":
         by_day, by_month = (
             sum(map(str.__eq__, spell_dates(phrases, first), values)) for first in (False, True)
         )
         first = by_month > by_day if by_month != by_day else bool(month_comes_first(texts))
-        spelled = spell_dates(texts, first)
-    elif form == "number":
+        return form, spell_dates(texts, first)
+    if form == "number":
         decimal = decimal_mark(texts) or decimal_mark(phrases)
-        spelled = [spell_number(text, decimal) for text in texts]
-    written = np.array(texts, dtype=object)
-    cleaned = [value or letters(text) for value, text in zip(spelled, texts, strict=True)]
-    return recode(Column(codes, written, form, written), cleaned)
+        return form, [spell_number(text, decimal) for text in texts]
+    return form, [""] * len(texts)

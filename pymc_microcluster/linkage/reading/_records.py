@@ -11,8 +11,8 @@ from pymc_microcluster.linkage.reading._dependence import Dependence, independen
 from pymc_microcluster.linkage.reading._fields import NamedFields
 from pymc_microcluster.linkage.reading._keys import exclusive_sources
 from pymc_microcluster.linkage.reading._roles import Roles
-from pymc_microcluster.linkage.reading._terms import Limits
 from pymc_microcluster.linkage.reading._vocabulary import Vocabulary, code_field, join_fields
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
 
 __all__ = ["EncodedRecords"]
 

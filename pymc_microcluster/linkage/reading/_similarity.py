@@ -10,10 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.linkage.reading._special_cells import BETWEEN_MEMBERS
+from pymc_microcluster.linkage.reading._terms import count_grams
+from pymc_microcluster.numerics.neighbours._min_hash import min_hashes
+from pymc_microcluster.numerics.neighbours._pairs import pack, same_key
+from pymc_microcluster.numerics.neighbours._vectors import Vectors, cosines, normalised, tf_idf
 
 N_GRADES = 3
 #: The least cosine between two values' TF-IDF vectors of 3-grams, for each grade.
@@ -23,7 +25,8 @@ _LONGEST_EDITED = 40
 #: Among values with the same key, each is paired with this many on either side.
 _WINDOW = 32
 _MINHASH_ROUNDS = 16
-_GRAM_BITS = 20
+#: Three min-hashes of so many bits make one key to sort by.
+_GRAM_BITS = 21
 _PAIRS_AT_A_TIME = 500_000
 _BASE, _MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 
@@ -42,7 +45,7 @@ def similar_values(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarra
             kind
         )
         for (first, second), grade in search(values) if search else _similar_strings(values, kind):
-            packed.append(_pack(first, second, count) * N_GRADES + grade)
+            packed.append(pack(first, second, count) * N_GRADES + grade)
     pairs, grades = np.divmod(np.sort(np.concatenate(packed)), N_GRADES)
     closest = np.diff(pairs, prepend=-1) > 0
     first, second = np.divmod(pairs[closest], max(count, 1))
@@ -54,9 +57,9 @@ def _similar_dates(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
     yield from ((pairs, 0) for pairs in _one_edit_apart(values))
     year, month, day = zip(*((v[:4], v[4:6], v[6:8]) for v in values), strict=True)
     unordered = [y + min(m + d, d + m) for y, m, d in zip(year, month, day, strict=True)]
-    yield _same_key(pd.factorize(np.array(unordered))[0]), 1
+    yield same_key(pd.factorize(np.array(unordered))[0], _WINDOW), 1
     for one, other in ((year, month), (year, day), (month, day)):
-        yield _same_key(pd.factorize(np.char.add(one, other))[0]), 2
+        yield same_key(pd.factorize(np.char.add(one, other))[0], _WINDOW), 2
 
 
 def _similar_lists(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
@@ -64,8 +67,10 @@ def _similar_lists(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
     lists = [value.split(BETWEEN_MEMBERS) for value in values]
     lengths = np.array([len(members) for members in lists])
     owners = np.repeat(np.arange(len(lists)), lengths)
-    first, second = _same_key(pd.factorize(np.array([m for ms in lists for m in ms], object))[0])
-    packed = _pack(owners[first], owners[second], len(lists))
+    first, second = same_key(
+        pd.factorize(np.array([m for ms in lists for m in ms], object))[0], _WINDOW
+    )
+    packed = pack(owners[first], owners[second], len(lists))
     packed, common = np.unique(packed, return_counts=True)
     first, second = np.divmod(packed, len(lists))
     share = common / np.minimum(lengths[first], lengths[second])
@@ -89,18 +94,16 @@ def _similar_strings(values: np.ndarray, kind: str) -> Iterator[tuple[Pairs, int
 
     yield from ((pairs, 0) for pairs in _one_edit_apart(values))
     lengths = np.fromiter(map(len, values), np.int64, len(values))
-    vectors, weights = _gram_vectors(values, lengths)
-    candidates = _sharing_rare_grams(vectors, weights)
+    vectors = _gram_vectors(values)
+    candidates = _sharing_rare_grams(vectors)
     characters = np.frombuffer("".join(values).encode("utf-32-le"), np.uint32)
     masks = np.bitwise_or.reduceat(
         np.uint64(1) << characters % np.uint32(61), np.cumsum(lengths) - lengths
     )
-    vectors.sort_indices()
-    rows = vectors.indptr.astype(np.int64), vectors.indices.astype(np.int32), vectors.data
     for start in range(0, len(candidates), _PAIRS_AT_A_TIME):
         first, second = np.divmod(candidates[start : start + _PAIRS_AT_A_TIME], len(values))
-        cosines = _row_products(*rows, first, second)
-        found = [cosines >= least for least in _COSINES[kind]]
+        alike = cosines(vectors, first, second)
+        found = [alike >= least for least in _COSINES[kind]]
         shorter = np.minimum(lengths[first], lengths[second])
         # Comparing strings is slow, and the lengths and characters rule most pairs out.
         gaps, apart = np.abs(lengths[first] - lengths[second]), masks[first] ^ masks[second]
@@ -116,25 +119,6 @@ def _similar_strings(values: np.ndarray, kind: str) -> Iterator[tuple[Pairs, int
             found[2][at] |= shared == shorter[at]
         for grade, chosen in enumerate(found):
             yield (first[chosen], second[chosen]), grade
-
-
-@kernel
-def _row_products(
-    starts: np.ndarray, columns: np.ndarray, data: np.ndarray, first: np.ndarray, second: np.ndarray
-) -> np.ndarray:
-    """Return the dot product of each pair of sorted sparse rows, without copying the rows."""
-    products = np.zeros(len(first))
-    for pair in range(len(first)):
-        i, i_end = starts[first[pair]], starts[first[pair] + 1]
-        j, j_end = starts[second[pair]], starts[second[pair] + 1]
-        total = 0.0
-        while i < i_end and j < j_end:
-            left, right = columns[i], columns[j]
-            total += data[i] * data[j] * (left == right)
-            i += left <= right
-            j += right <= left
-        products[pair] = total
-    return products
 
 
 def _one_edit_apart(values: np.ndarray) -> Iterator[Pairs]:
@@ -161,75 +145,42 @@ def _one_edit_apart(values: np.ndarray) -> Iterator[Pairs]:
         head = before[live] * _MIXER
         after = rest[live] - this * powers[left - 1]
         holders = owners[np.concatenate([live, live[left > 0]])]
-        first, second = _same_key(np.concatenate([head + rest[live], (head + after)[left > 0]]))
+        first, second = same_key(
+            np.concatenate([head + rest[live], (head + after)[left > 0]]), _WINDOW
+        )
         yield holders[first], holders[second]
 
         both = np.minimum(this, following) * _MIXER + np.maximum(this, following)
         keys = (head * _MIXER + both) * _MIXER + after - following * powers[left - 2]
         holders = owners[live[left > 1]]
-        first, second = _same_key(keys[left > 1])
+        first, second = same_key(keys[left > 1], _WINDOW)
         yield holders[first], holders[second]
         before[live], rest[live] = before[live] * _BASE + this, after
 
 
-def _gram_vectors(
-    values: np.ndarray, lengths: np.ndarray
-) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """Return each value's unit TF-IDF vector of hashed 3-grams, and the weight of each 3-gram."""
-    text = np.frombuffer(f" {'  '.join(values)} ".encode("utf-32-le"), np.uint32)
-    starts = np.concatenate([[0], np.cumsum(lengths)])
-    at = np.arange(starts[-1]) + 2 * np.repeat(np.arange(len(values)), lengths)
-    hashes = ((text[at] * _BASE + text[at + 1]) * _BASE + text[at + 2]) * _MIXER
-    grams, distinct = pd.factorize(hashes >> np.uint64(64 - _GRAM_BITS))
-    shape = len(values), len(distinct)
-    vectors = scipy.sparse.csr_array((np.ones(len(grams), np.float32), grams, starts), shape=shape)
-    vectors.sum_duplicates()
+def _gram_vectors(values: np.ndarray) -> Vectors:
+    """Return each value's unit TF-IDF vector, in which a repeated 3-gram counts once."""
+    counts = count_grams(values)[0]
+    counts.data[:] = 1
     # Pseudo-counts keep a tiny table from concluding that whatever two values share is common.
-    weights = np.log((len(values) + 100) / (np.bincount(vectors.indices) + 1))
-    entries = weights[vectors.indices]
-    norms = np.sqrt(np.add.reduceat(entries**2, vectors.indptr[:-1]))
-    vectors.data = (entries / np.repeat(norms, np.diff(vectors.indptr))).astype(np.float32)
-    return vectors, weights
+    idf = np.log((len(values) + 100) / (np.bincount(counts.indices) + 1))
+    return Vectors.of(normalised(tf_idf(counts, idf)))
 
 
-def _sharing_rare_grams(vectors: scipy.sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+def _sharing_rare_grams(vectors: Vectors) -> np.ndarray:
     """Return packed pairs that lie close in the alphabet, or in an order by weighted min-hashes.
 
     The second and third hashes order the values that share the first, so a short window still
     finds the closest of them however many there are.
     """
-    count = vectors.shape[0]
+    count = len(vectors.starts) - 1
     window = int(np.clip(200_000 // count, 1, _WINDOW // 2))
-    rng = np.random.default_rng(0)
-    hashes = []
-    for _ in range(_MINHASH_ROUNDS):
-        ranks = np.argsort(np.argsort(rng.exponential(size=len(weights)) / weights**2))
-        hashes.append(np.minimum.reduceat(ranks[vectors.indices], vectors.indptr[:-1]))
-    packed = [_pack(*_same_key(np.zeros(count), window), count)]
+    hashes = min_hashes(vectors, _MINHASH_ROUNDS, np.random.default_rng(0))
+    packed = [pack(*same_key(np.zeros(count), window), count)]
     for turn in range(_MINHASH_ROUNDS):
         keys = (hashes[turn] << _GRAM_BITS | hashes[turn - 1]) << _GRAM_BITS | hashes[turn - 2]
         order = np.argsort(keys, kind="stable")
-        first, second = _same_key(hashes[turn][order], window)
-        packed.append(_pack(order[first], order[second], count))
+        first, second = same_key(hashes[turn][order], window)
+        packed.append(pack(order[first], order[second], count))
     pairs = np.sort(np.concatenate(packed))
     return pairs[np.diff(pairs, prepend=-1) > 0]
-
-
-def _same_key(keys: np.ndarray, window: int = _WINDOW) -> Pairs:
-    """Pair each position with the next ``window`` positions that have the same key."""
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    at = np.arange(len(keys))
-    first, second = [], []
-    for gap in range(1, window + 1):
-        at = at[: np.searchsorted(at, len(keys) - gap)]
-        at = at[keys[at] == keys[at + gap]]
-        first.append(order[at])
-        second.append(order[at + gap])
-        if not len(at):
-            break
-    return np.concatenate(first), np.concatenate(second)
-
-
-def _pack(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    return np.minimum(first, second).astype(np.int64) * count + np.maximum(first, second)

@@ -10,8 +10,7 @@ import pandas as pd
 from pymc_microcluster.linkage.reading._cleaning import Column, column_from, letters, recode
 from pymc_microcluster.linkage.reading._headers import PHONE
 from pymc_microcluster.linkage.reading._readers import Rule
-from pymc_microcluster.tables._cells import fold, is_absent
-from pymc_microcluster.tables._frames import CodedColumn, as_series
+from pymc_microcluster.tables._cells import CodedColumn, as_series, fold, is_absent
 
 #: Joins the members in the value of a list. No cleaned value holds it.
 BETWEEN_MEMBERS = "|"

@@ -15,8 +15,8 @@ from pymc_microcluster.linkage._problem import Problem
 from pymc_microcluster.linkage.evidence._base import Judge
 from pymc_microcluster.linkage.reading._keys import read_blocks
 from pymc_microcluster.linkage.reading._records import spans
-from pymc_microcluster.linkage.reading._terms import Limits
 from pymc_microcluster.linkage.result._posterior import companions
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
 from pymc_microcluster.workflows._warnings import warn
 
 #: The draws of each chain over which the probabilities are averaged.

@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from pymc_microcluster.linkage.evidence._base import Evidence
-from pymc_microcluster.linkage.evidence._odds import find_pairs
 from pymc_microcluster.linkage.evidence._scores import answered_pairs
+from pymc_microcluster.numerics.neighbours._pairs import find_pairs
 from pymc_microcluster.samplers.rules._links import Links
 
 #: The pairs from which the questions are chosen, for each question.

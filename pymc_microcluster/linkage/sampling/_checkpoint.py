@@ -26,7 +26,7 @@ from pymc_microcluster.linkage.sampling._parameters import RecordParameters
 from pymc_microcluster.linkage.sampling._shards import ShardLayout, ShardState
 from pymc_microcluster.samplers.moves._chaperones_sweep import Visits
 from pymc_microcluster.samplers.moves._schedule import make_schedule
-from pymc_microcluster.tables._frames import spell_column
+from pymc_microcluster.tables._cells import spell_column
 from pymc_microcluster.workflows.storage._archive import ArchiveFormat
 
 CHECKPOINT = ArchiveFormat(

@@ -94,12 +94,12 @@ class DaskExecutor(Executor):
         self._shield([])
 
     def _bundles(self, threads: dict[str, int]) -> list[_Bundle]:
-        seats = [worker for worker in sorted(threads) for _ in range(threads[worker])]
-        seat_of_job = _share_out(self._sizes, self._chains, len(seats))
+        slots = [worker for worker in sorted(threads) for _ in range(threads[worker])]
+        slot_of_job = _share_out(self._sizes, self._chains, len(slots))
         return [
-            _Bundle(seats[seat], [divmod(job, self._chains) for job in own.tolist()])
-            for seat in range(len(seats))
-            if len(own := np.flatnonzero(seat_of_job == seat))
+            _Bundle(slots[slot], [divmod(job, self._chains) for job in own.tolist()])
+            for slot in range(len(slots))
+            if len(own := np.flatnonzero(slot_of_job == slot))
         ]
 
     def _worth_moving(self, placed: _Placement) -> bool:
@@ -180,15 +180,15 @@ class DaskExecutor(Executor):
                 self._cluster.client.run(_ignore_signals, os.getpid(), signals, on_error="ignore")
 
 
-def _share_out(sizes: Sequence[int], chains: int, n_seats: int) -> np.ndarray:
-    """Return a seat for each job, with equal work for all and a shard's chains mostly together."""
+def _share_out(sizes: Sequence[int], chains: int, n_slots: int) -> np.ndarray:
+    """Give each job a thread, with equal work for all and a shard's chains mostly together."""
     # The first shards hold the largest blocks, where a record has more rivals, so they are spread.
-    lap, place = np.divmod(np.arange(len(sizes)), n_seats)
-    shards = np.argsort(np.where(lap % 2, n_seats - 1 - place, place), kind="stable")
+    lap, place = np.divmod(np.arange(len(sizes)), n_slots)
+    shards = np.argsort(np.where(lap % 2, n_slots - 1 - place, place), kind="stable")
     jobs = (chains * shards[:, None] + np.arange(chains)).ravel()
-    work, seats = np.repeat(sizes, chains)[jobs], np.empty(len(jobs), np.int64)
-    seats[jobs] = (np.cumsum(work) - work / 2) * n_seats // work.sum()
-    return seats
+    work, slots = np.repeat(sizes, chains)[jobs], np.empty(len(jobs), np.int64)
+    slots[jobs] = (np.cumsum(work) - work / 2) * n_slots // work.sum()
+    return slots
 
 
 def _shards(*parts: ShardData) -> dict[int, Shard]:

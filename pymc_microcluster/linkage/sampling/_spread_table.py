@@ -18,13 +18,9 @@ from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.reading._vocabulary import CodedField
 from pymc_microcluster.linkage.sampling._cluster import Cluster
 from pymc_microcluster.linkage.sampling._sites import Held
-from pymc_microcluster.tables._frames import (
-    CodedColumn,
-    as_series,
-    as_table,
-    spell_column,
-    without_arrow_nesting,
-)
+from pymc_microcluster.tables._arrow import without_arrow_nesting
+from pymc_microcluster.tables._cells import CodedColumn, as_series, spell_column
+from pymc_microcluster.tables._frames import as_table
 
 #: So many of the first rows go through the checks of a table in memory.
 _CHECKED_ROWS = 100

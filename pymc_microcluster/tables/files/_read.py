@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._runtime._checks import check_count, check_option
-from pymc_microcluster.tables._frames import is_path, to_pandas
+from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files import _text, _workbook
 from pymc_microcluster.tables.files._decoding import decode, read_bytes
@@ -54,6 +54,11 @@ class TableFile(NamedTuple):
     separator: str | None
     notes: list[str]
     plain: bool = False
+
+
+def is_path(value: Any) -> bool:
+    """Tell whether a value names a file."""
+    return isinstance(value, str | os.PathLike)
 
 
 def read_table(

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.likelihoods.dense._von_mises_fisher import unit_rows
-from pymc_microcluster.tables._frames import to_pandas
+from pymc_microcluster.tables._arrow import to_pandas
 
 #: Further principal components cost time, and add more noise than signal.
 _DIMENSIONS = 128

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._cells import fold, is_absent
 from pymc_microcluster.tables._counts import as_count_matrix
-from pymc_microcluster.tables._frames import as_table, is_path, to_pandas
+from pymc_microcluster.tables._frames import as_table
+from pymc_microcluster.tables.files._read import is_path
 
 #: How Unicode names the letters of scripts that put no spaces between words.
 _UNSPACED = (

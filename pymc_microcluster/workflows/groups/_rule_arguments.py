@@ -8,8 +8,9 @@ import pandas as pd
 from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.samplers.rules._links import Lists, lists_of_equals, name_rows, read_lists
 from pymc_microcluster.samplers.rules._loads import check_weights
+from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._columns import Reading, read_column
-from pymc_microcluster.tables._frames import check_columns, to_pandas
+from pymc_microcluster.tables._frames import check_columns
 
 
 def named_columns(table: pd.DataFrame, **arguments: Any) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from pymc_microcluster._runtime._checks import name_some
+from pymc_microcluster.tables._arrow import is_frame
 from pymc_microcluster.tables._columns import (
     Fields,
     Reading,
@@ -17,8 +18,9 @@ from pymc_microcluster.tables._columns import (
     guess_kind,
     read_column,
 )
-from pymc_microcluster.tables._frames import as_table, is_frame, is_path
+from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.tables._values import level_keys
+from pymc_microcluster.tables.files._read import is_path
 from pymc_microcluster.workflows._warnings import warn
 
 

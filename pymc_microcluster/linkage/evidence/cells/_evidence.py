@@ -12,7 +12,6 @@ import scipy
 
 from pymc_microcluster.likelihoods._members import SOURCE
 from pymc_microcluster.linkage.evidence._base import Evidence, Judge, Term, Widen, posterior_mean
-from pymc_microcluster.linkage.evidence._odds import distinct_pairs, find_pairs
 from pymc_microcluster.linkage.evidence._value_index import ValueIndex
 from pymc_microcluster.linkage.evidence.cells import _parameter_updates as prior
 from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords, RecordObservations
@@ -23,7 +22,8 @@ from pymc_microcluster.linkage.evidence.cells._tallies import Tallies, sample_ta
 from pymc_microcluster.linkage.reading._dependence import record_lifts
 from pymc_microcluster.linkage.reading._encoding import CleanTable
 from pymc_microcluster.linkage.reading._records import Records, as_public, without_unused_values
-from pymc_microcluster.linkage.reading._terms import Limits
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
+from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs, find_pairs
 
 #: The draws cannot tell log odds beyond these from each other.
 _SURE = 4.0

@@ -14,6 +14,7 @@ from pymc_microcluster.likelihoods.pairs._thinning import thin_pairs
 from pymc_microcluster.linkage.evidence.cells._resemblances import resembling_pairs
 from pymc_microcluster.linkage.evidence.cells._scorer import RecordScorer, may_join, pair_score
 from pymc_microcluster.linkage.evidence.cells._unmatched import unmatched_pairs
+from pymc_microcluster.numerics.neighbours._pairs import pack
 
 #: Pairs whose log odds of matching lie below this are left to the uniform proposals.
 _HOPELESS = -8.0
@@ -63,9 +64,7 @@ def plausible_pairs(
             left, right = rows[resembling_pairs(scorer, codes, blocks[order], leader, least)]
             _offer_pairs(rng, scorer, left, right, prior, partners, priorities)
     items, slots = np.nonzero(partners >= 0)
-    others = partners[items, slots]
-    packed = np.minimum(items, others) * n + np.maximum(items, others)
-    packed, first = np.unique(packed, return_index=True)
+    packed, first = np.unique(pack(items, partners[items, slots], n), return_index=True)
     log_odds = priorities[items, slots][first].astype(float)
     return np.column_stack(np.divmod(packed, n)), log_odds
 

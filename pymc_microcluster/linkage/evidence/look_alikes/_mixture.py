@@ -13,12 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage.evidence._base import Widen
-from pymc_microcluster.linkage.evidence._odds import (
-    LEAST,
-    STRAIGHT,
-    PairOdds,
-    distinct_pairs,
-)
+from pymc_microcluster.linkage.evidence._odds import LEAST, STRAIGHT, PairOdds
 from pymc_microcluster.linkage.evidence._scored import ScoredEvidence
 from pymc_microcluster.linkage.evidence._value_index import ValueIndex
 from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
@@ -29,7 +24,8 @@ from pymc_microcluster.linkage.reading._encoding import CleanTable
 from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._readers import combined
 from pymc_microcluster.linkage.reading._records import Records
-from pymc_microcluster.linkage.reading._terms import Limits
+from pymc_microcluster.numerics.neighbours._inverted_index import Limits
+from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs
 from pymc_microcluster.samplers.rules._links import Links
 
 #: The Dirichlet prior of the levels, in either class.

@@ -12,14 +12,8 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.linkage.reading._cleaning import Column
-from pymc_microcluster.linkage.reading._terms import (
-    Rarity,
-    Vectors,
-    cosines,
-    count_grams,
-    count_words,
-    tf_idf,
-)
+from pymc_microcluster.linkage.reading._terms import Rarity, count_grams, count_words
+from pymc_microcluster.numerics.neighbours._vectors import Vectors, cosines, normalised, tf_idf
 
 #: The features of whole rows. Those of the columns follow.
 ROW_FEATURES = ("letters", "words", "model codes", "numbers", "digits")
@@ -62,9 +56,11 @@ class RowTexts:
         counts, known = scipy.sparse.csr_array(counts), self.usage.rarities
         if key in known:
             at = known[key].terms.get_indexer(pd.Index(terms, dtype=terms.dtype))
-            return tf_idf(counts, known[key].weights[at])
-        known[key] = Rarity.of(counts, terms)
-        return tf_idf(counts, known[key].weights)
+            idf = known[key].weights[at]
+        else:
+            known[key] = Rarity.of(counts, terms)
+            idf = known[key].weights
+        return Vectors.of(normalised(tf_idf(counts, idf)))
 
     @functools.cached_property
     def letters(self) -> Vectors:

@@ -8,12 +8,7 @@ import pandas as pd
 
 from pymc_microcluster.linkage.evidence._average_linkage import Groups
 from pymc_microcluster.linkage.evidence._base import Widen
-from pymc_microcluster.linkage.evidence._odds import (
-    LEAST,
-    STRAIGHT,
-    PairOdds,
-    distinct_pairs,
-)
+from pymc_microcluster.linkage.evidence._odds import LEAST, STRAIGHT, PairOdds
 from pymc_microcluster.linkage.evidence._scored import ScoredEvidence
 from pymc_microcluster.linkage.evidence.text._features import ROW_FEATURES, RowTexts, Usage
 from pymc_microcluster.linkage.evidence.text._similarity_odds import (
@@ -29,14 +24,15 @@ from pymc_microcluster.linkage.reading._cleaning import Column
 from pymc_microcluster.linkage.reading._encoding import CleanTable
 from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._records import Records, copies_of_rows
-from pymc_microcluster.linkage.reading._terms import (
+from pymc_microcluster.numerics.neighbours._inverted_index import (
     MOST_POSTINGS,
     Limits,
-    Vectors,
     invert,
     look_up,
-    nearest_rows,
+    nearest_vectors,
 )
+from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs
+from pymc_microcluster.numerics.neighbours._vectors import Vectors
 from pymc_microcluster.samplers.rules._links import Links
 
 #: The neighbours of a row: so many pairs in all, within limits. Two clean files need only few.
@@ -126,12 +122,14 @@ def _word_odds(records: Records, start: Groups, asked: np.ndarray) -> PairOdds:
     sides = sorted((rows[sources == source] for source in np.unique(sources)), key=len)
     two_files = sources.min() >= 0 and len(sides) == 2 and len(sides[0]) >= _ENOUGH_ROWS
     if two_files:
-        found = [nearest_rows(texts.letters, sides[0], sides[1], blocks, _ACROSS)]
+        found = [nearest_vectors(texts.letters, sides[0], sides[1], blocks, _ACROSS)]
     else:
         count = int(np.clip(_ALL_PAIRS // n, _FEWEST, _MOST))
         rivals = [rows if sources[side[0]] < 0 else np.setdiff1d(rows, side) for side in sides]
         searches = zip(sides, rivals, strict=True) if len(sides) <= _MOST else [(rows, rows)]
-        found = [nearest_rows(texts.letters, own, other, blocks, count) for own, other in searches]
+        found = [
+            nearest_vectors(texts.letters, own, other, blocks, count) for own, other in searches
+        ]
     pairs = distinct_pairs([asked, *map(np.column_stack, found)], n)
     pairs = pairs[(sources[pairs[:, 0]] < 0) | np.not_equal(*sources[pairs].T)]
     x = texts.features(pairs.T)
