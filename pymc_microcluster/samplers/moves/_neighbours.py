@@ -105,21 +105,6 @@ def _reseat_nearby(
 ) -> None:
     most = len(partition.order) + MOST_AUXILIARY
     room = _Candidates(np.empty(most, np.int64), np.empty(most), np.zeros(most, np.bool_))
-    _reseat_each(rng, partition, weights, scorer, (items, chances), neighbours, visits, room)
-
-
-@hot
-def _reseat_each(
-    rng: np.random.Generator,
-    partition: Partition,
-    weights: Weights,
-    scorer: Scorer,
-    jobs: tuple[np.ndarray, np.ndarray],
-    neighbours: Neighbours,
-    visits: VisitRates,
-    room: _Candidates,
-) -> None:
-    items, chances = jobs
     for job in range(len(items)):
         item, reference, rate = items[job], wide(NO_REFERENCE), 1.0
         if len(visits.rates):

@@ -235,11 +235,6 @@ def assign_labels(partition: Partition, scorer: Scorer, labels: np.ndarray, lega
     Stops and returns False, with items left lifted, if the scorer forbids a placement. Labels that
     are known to be ``legal`` are not scored.
     """
-    return _assign(partition, scorer, labels, legal)
-
-
-@hot
-def _assign(partition: Partition, scorer: Scorer, labels: np.ndarray, legal: bool) -> bool:
     for item in range(len(labels)):
         if partition.labels[item] != labels[item] and partition.labels[item] != NONE:
             lift(partition, scorer, item)

@@ -136,8 +136,6 @@ class ItemLikelihood:
         self._failures = self._results = None
         self._data = [v for v in ancestors(logps) if isinstance(v, SharedVariable) and v.name]
         self._fingerprint = _fingerprint(self._data)
-        #: Whether the table alone is the likelihood.
-        self.proven = not reasons
 
 
 def _explain_slow_path(step: LabelStep, reasons: dict[Any, Any]) -> None:

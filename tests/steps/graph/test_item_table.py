@@ -117,7 +117,7 @@ def assert_matches_logp(model, likelihood, **values):
 @pytest.mark.parametrize("name", ITEMWISE)
 def test_sums_over_items_are_proven(name, caplog):
     model, likelihood = build(ITEMWISE[name])
-    assert likelihood.proven, caplog.text
+    assert not likelihood._rest, caplog.text
     assert assert_matches_logp(model, likelihood) is None
 
 
