@@ -46,7 +46,9 @@ class ShardEvidence(Protocol):
     def pairs(self, rng: np.random.Generator, n_table: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs that are worth proposing, and how often to visit each."""
 
-    def tallies(self, rng: np.random.Generator, scorer: Any) -> tuple[np.ndarray, ...] | None:
+    def tallies(
+        self, rng: np.random.Generator, scorer: Any
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return what the scorer's partition says about the fields' parameters, if any."""
 
 

@@ -32,7 +32,8 @@ def read_grid(text: str, separator: str | None, notes: list[str]) -> Grid:
     try:
         separator = separator or _choose_separator(sample)
         if separator is None:
-            rows, starts = _single_column(lines)
+            # One cell comes from each line, or from several lines if it is in quotes.
+            rows, starts = _split(lines, "\x1f", False, [])
         else:
             first = next((line for line in sample if separator in line), "")
             spaced = first.count(separator) == first.count(separator + " ")
@@ -71,11 +72,6 @@ def _commas_are_inside_cells(sample: list[str], width: int) -> bool:
     """Tell one column of "1,5" or "Lee, Ann" under its name from a table under its title."""
     numbers = all(re.fullmatch(r"[-+\d.,]+\s*", line) for line in sample[1:])
     return numbers or len(sample) < 3 or (width == 2 and ", " in sample[1])
-
-
-def _single_column(lines: list[str]) -> tuple[list[Any], list[int]]:
-    """Read one cell from each line, or from several lines if it is in quotes."""
-    return _split(lines, "\x1f", False, [])
 
 
 def _split(

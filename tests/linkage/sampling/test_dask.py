@@ -66,6 +66,15 @@ def test_a_dask_dataframe_stays_on_the_workers(client, alone, monkeypatch):
     pd.testing.assert_frame_equal(result.match(TABLE[:5]), alone.match(TABLE[:5]))
 
 
+@pytest.mark.parametrize("kind", ["households", "products"])
+def test_scored_pairs_are_read_on_the_workers_as_in_memory(client, kind):
+    table = pmc.datasets.simulate_records(200, kind=kind, random_seed=0).data
+    options = {**OPTIONS, "block_on": None, "source": np.arange(200) % 2}
+    result = pmc.deduplicate(dd.from_pandas(table, npartitions=2), client=client, **options)
+    assert "records" in result.model.named_vars and "distortion" not in result.model.named_vars
+    assert_same(result, pmc.deduplicate(table, **options))
+
+
 def test_a_dask_dataframe_without_a_client():
     frame = dd.from_pandas(SMALL, npartitions=3)
     result = pmc.deduplicate(frame, **OPTIONS | {"block_on": [frame["town"]]})
