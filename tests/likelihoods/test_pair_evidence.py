@@ -3,11 +3,12 @@ import itertools
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import scipy
 
 import pymc_microcluster as pmc
-from tests.enumeration import all_partitions, assert_frequencies, canonical
+from tests.enumeration import all_partitions, assert_frequencies, assert_mean, canonical
 
 SCORES = {(0, 1): 2.0, (0, 2): 1.0, (1, 2): -0.5, (2, 3): 1.5, (3, 4): 0.0, (1, 5): 2.5}
 SCORES |= {(4, 5): 1.0, (0, 5): -np.inf}
@@ -73,6 +74,9 @@ def test_every_form_of_scores_means_the_same():
         ({"log_bayes_factors": {(0, 1): 1.0, (1, 0): 2.0}}, "two different scores"),
         ({"log_bayes_factors": scipy.sparse.eye(5)}, "z has 6 labels"),
         ({"log_bayes_factors": [1.0, 2.0]}, "three columns"),
+        ({"log_bayes_factors": pt.dscalar() * np.ones(4)}, r"or give \(pairs, scores\)"),
+        ({"log_bayes_factors": ([[0, 1]], pt.ones(2))}, r"\(1, 2\) and \(2,\)"),
+        ({"log_bayes_factors": ([[0, 1], [1, 0]], pt.ones(2))}, "two different scores"),
         ({"default": np.nan}, "default"),
         ({"sources": [0, 1]}, "each of the 6 items"),
     ],
@@ -81,3 +85,39 @@ def test_bad_arguments(arguments, message):
     arguments = {"log_bayes_factors": SCORES, "default": -5, **arguments}
     with pytest.raises(ValueError, match=message):
         pmc.PairEvidence.dist(np.arange(6), **arguments)
+
+
+def test_every_form_of_random_scores_has_the_right_logp_and_gradient():
+    finite = {pair: score for pair, score in SCORES.items() if score > -np.inf}
+    labels, pairs, scores = np.array([0, 0, 0, 7, 7, 0]), np.array(list(finite)), [*finite.values()]
+    dense = np.full((6, 6), -1.0)
+    dense[tuple(pairs.T)] = scores
+    forms = [
+        lambda w: w * dense,
+        lambda w: {pair: w * score for pair, score in finite.items()},
+        lambda w: (pairs[::-1, ::-1], w * np.array(scores[::-1])),
+    ]
+    exact = log_likelihood(labels, finite, -1)
+    for form in forms:
+        with pm.Model() as model:
+            w = pm.Flat("w")
+            pmc.PairEvidence("pairs", labels, form(w), default=-w)
+        assert model.compile_logp()({"w": 0.7}) == pytest.approx(0.7 * exact)
+        assert model.compile_dlogp()({"w": 0.7}) == pytest.approx([exact])
+
+
+def test_random_scores_and_their_parameter_match_enumeration():
+    finite = {pair: score for pair, score in SCORES.items() if max(pair) < 5}
+    with pm.Model():
+        w, z = pm.Normal("w", 0.5, 0.5), pmc.ESC("z", 5, SIZES)
+        pmc.PairEvidence("pairs", z, ([*finite], w * np.array([*finite.values()])), default=-w)
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+        posterior = pm.sample(2400, tune=100, chains=1, step=pm.Metropolis([w]), **options)
+    states, grid = all_partitions(5), np.linspace(-4, 6, 201)[:, None]
+    joint = grid * [log_likelihood(labels, finite, -1) for labels in states] - 2 * (grid - 0.5) ** 2
+    for state, sizes in enumerate(map(np.bincount, states)):
+        orders = scipy.special.factorial([len(sizes), *sizes]).prod()
+        joint[:, state] += np.log(orders * SIZES[sizes - 1].prod())
+    posterior, joint = posterior.posterior, scipy.special.softmax(joint)
+    assert_frequencies(canonical(posterior["z"].values[0]), states, np.log(joint.sum(axis=0)))
+    assert_mean(posterior["w"].values[0], joint.sum(axis=1) @ grid)

@@ -1,5 +1,6 @@
 """The PyMC distribution that turns scores of pairs into evidence about a partition."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import scipy
+from pytensor.graph.basic import Variable
 
-from pymc_microcluster._pymc._ops import call_numpy
+from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import (
     CollapsedDistribution,
@@ -16,6 +18,7 @@ from pymc_microcluster.likelihoods._base import (
     Observations,
     check_labels,
     collapsed_rv,
+    static_shape,
 )
 from pymc_microcluster.likelihoods._members import BLOCK, HEAD, SOURCE
 from pymc_microcluster.likelihoods.pairs._scorer import PairScorer
@@ -26,6 +29,8 @@ __all__ = ["PairEvidence"]
 
 #: Pairs whose log odds lie below this are proposed only if they are an item's best.
 _HOPELESS = -9.0
+#: Under scores that change, so many of each item's best pairs at the start are proposed.
+_CANDIDATES = 10
 
 
 class PairObservations(Observations):
@@ -81,19 +86,61 @@ class PairObservations(Observations):
 
     def log_likelihood(self, z: np.ndarray) -> float:
         """Return the log-likelihood of any integer labels, less that of all singletons."""
-        labels, count = compact_labels(z)
-        for keys, allowed in ((self.blocks, count), (self.sources, np.sum(self.sources >= 0))):
-            if len(np.unique((labels * (int(keys.max()) + 1) + keys)[keys >= 0])) != allowed:
-                return -np.inf
-        sizes, (left, right) = np.bincount(labels), labels[self.pairs].T
-        owners = left[left == right]
-        totals = np.bincount(owners, self.scores[left == right], count)
-        unlisted = sizes * (sizes - 1) // 2 - np.bincount(owners, minlength=count)
-        return float((2 * (totals + unlisted * np.where(unlisted, self.default, 0)) / sizes).sum())
+        return _logp(self.scores, self.default, z, self.pairs, self.sources, self.blocks)[0]
+
+
+class _VaryingPairs(PairObservations):
+    """Pairs whose scores are parameters. It is made from their values at the start."""
+
+    def scorer(self, n_labels: int) -> PairScorer:
+        return super().scorer(n_labels)._replace(scores=self._both_ways.copy())
+
+    @functools.cached_property
+    def _pair_of_entry(self) -> np.ndarray:
+        return np.argsort(self.pairs.ravel(), kind="stable") // 2
+
+    def set_parameters(self, scorer: PairScorer, labels: np.ndarray, *params: np.ndarray) -> None:
+        scores, _, default, *_ = params
+        scorer.scores[:], scorer.default[0] = scores[self._pair_of_entry], default
+        scorer.totals[:] = _totals(scores, default, labels, self.pairs, len(scorer.totals))[0]
+
+    def similar_pairs(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Go by rank alone, since the scores at the start may be far off their later scale."""
+        owners, ranks = self.pairs.ravel(), np.empty(self.pairs.size)
+        order = np.lexsort((rng.random(len(owners)), -np.repeat(self.scores, 2), owners))
+        ranks[order] = np.arange(len(owners)) - self._starts[owners[order]]
+        best = ranks.reshape(-1, 2).min(axis=1)
+        return self.pairs[best < _CANDIDATES], 1 / (1 + best[best < _CANDIDATES])
+
+
+def _totals(
+    scores: np.ndarray, default: Any, labels: np.ndarray, pairs: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return each cluster's total score, size and unlisted pairs, and which pairs are linked."""
+    sizes, (left, right) = np.bincount(labels[labels >= 0], minlength=count), labels[pairs].T
+    linked = (left == right) & (left >= 0)
+    unlisted = sizes * (sizes - 1) // 2 - np.bincount(left[linked], minlength=count)
+    totals = np.bincount(left[linked], scores[linked], count)
+    return totals + unlisted * np.where(unlisted, default, 0.0), sizes, unlisted, linked
+
+
+def _logp(
+    scores: np.ndarray, default: Any, z: np.ndarray, pairs: np.ndarray, *limits: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """Return the log-likelihood, and its gradients in the scores and in the default."""
+    _check_shape(scores, pairs)
+    (labels, count), (sources, blocks) = compact_labels(z), limits
+    totals, sizes, unlisted, linked = _totals(scores, default, labels, pairs, count)
+    # No pair may be NaN or certain, linked or not, since a step would go on to link it.
+    is_legal = scores.max(initial=default) < np.inf
+    for keys, allowed in ((blocks, count), (sources, np.sum(sources >= 0))):
+        is_legal &= len(np.unique((labels * (int(keys.max()) + 1) + keys)[keys >= 0])) == allowed
+    value = float((2 * totals / sizes).sum()) if is_legal else -np.inf
+    return value, 2 * linked / sizes[labels[pairs[:, 0]]], (2 * unlisted / sizes).sum()
 
 
 class PairEvidenceRV(CollapsedRV):
-    """After the labels come the arguments of :class:`PairObservations`."""
+    """After the labels come the arguments of :class:`PairObservations`. The value is the scores."""
 
     signature = "(n),(m),(m,t),(),(n),(n)->(m)"
     dtype = "float64"
@@ -104,16 +151,22 @@ class PairEvidenceRV(CollapsedRV):
         return params[1].copy()
 
     def logp(self, value: Any, z: Any, *params: Any) -> Any:
-        return call_numpy(_pair_evidence_logp, [z, value, *params[1:]], [pt.dscalar])[0]
+        _, pairs, default, *limits = params
+        return call_with_gradient(_logp, [value, default], [z, pairs, *limits])
 
     def observations(self, observed: np.ndarray, *params: np.ndarray) -> PairObservations:
         _check_shape(observed, params[1])
         return PairObservations(observed, *params[1:])
 
 
-def _pair_evidence_logp(z: np.ndarray, *arguments: np.ndarray) -> tuple[float]:
-    _check_shape(*arguments[:2])
-    return (PairObservations(*arguments).log_likelihood(z),)
+class VaryingPairEvidenceRV(PairEvidenceRV):
+    """The scores or the default are graphs, so the value only holds a place."""
+
+    def logp(self, value: Any, z: Any, *params: Any) -> Any:
+        return super().logp(params[0], z, *params)
+
+    def observations(self, observed: np.ndarray, *params: np.ndarray) -> PairObservations:
+        return _VaryingPairs(*params)
 
 
 def _check_shape(scores: np.ndarray, pairs: np.ndarray) -> None:
@@ -134,19 +187,27 @@ class PairEvidence(CollapsedDistribution):
     a pair. In a larger cluster it counts each member after the first once, with the mean score,
     where a plain sum would count the same evidence many times.
 
-    This is a generalised posterior: the scores are held fixed and have no distribution of their
-    own. A predictive draw repeats them, and the probabilities are only as honest as they are. The
-    scores are the observed value, so there is no ``observed`` argument.
+    With constant scores this is a generalised posterior: they have no distribution of their own. A
+    predictive draw repeats them, and the probabilities are only as honest as they are. The scores
+    are the observed value, so there is no ``observed`` argument.
+
+    The scores may also depend on parameters, and the observed value is then all zeros. The result
+    is a proper joint model if clusters hold at most two items, each score is the log of the ratio
+    of two normalised densities of the pair's data, linked over unlinked, and the model also holds
+    the density of every item's data as if unlinked. A free factor on given scores is no such model:
+    the links that it favours would drive it up.
 
     Parameters
     ----------
     z : tensor_like of int
         ``(n,)``: the cluster of each item.
-    log_bayes_factors : sparse matrix, table or dict
+    log_bayes_factors : sparse matrix, table, dict or tuple
         Natural logarithms, without the prior odds of a link. Give an ``(n, n)`` matrix, of which
         one triangle is enough and only stored entries count; or a table whose three columns are
-        two positions and a score; or ``{(i, j): score}``. Minus infinity keeps a pair apart.
-    default : float
+        two positions and a score; or ``{(i, j): score}``; or ``(pairs, scores)``, of shapes
+        ``(m, 2)`` and ``(m,)``. Minus infinity keeps a pair apart. In the last two forms the scores
+        may be tensors. So may a dense ``(n, n)`` matrix, whose part above the diagonal counts.
+    default : tensor_like of float
         The score of a pair that is not listed. It should be well below zero, such as -10: at zero
         or above, strangers gather in large clusters.
     sources : array_like, optional
@@ -171,8 +232,9 @@ class PairEvidence(CollapsedDistribution):
         if "observed" in kwargs:
             raise ValueError("PairEvidence observes its log_bayes_factors. Leave out observed.")
         pairs, scores = _read_scores(log_bayes_factors, check_labels(z)[1])
-        listed = pd.DataFrame(pairs).assign(score=scores)
-        return super().__new__(cls, name, z, listed, observed=scores, **kwargs)
+        varies = isinstance(scores, Variable) or isinstance(kwargs.get("default"), Variable)
+        observed = np.zeros(len(pairs)) if varies else scores
+        return super().__new__(cls, name, z, (pairs, scores), observed=observed, **kwargs)
 
     @classmethod
     def dist(
@@ -180,7 +242,7 @@ class PairEvidence(CollapsedDistribution):
         z: Any,
         log_bayes_factors: Any,
         *,
-        default: float,
+        default: Any,
         sources: Any = None,
         blocks: Any = None,
         **kwargs: Any,
@@ -188,12 +250,17 @@ class PairEvidence(CollapsedDistribution):
         """Return the unnamed variable; its value is the scores, sorted by their pairs."""
         z, n = check_labels(z)
         pairs, scores = _read_scores(log_bayes_factors, n)
-        unlisted = as_floats("default", default)
-        if unlisted.shape or not unlisted < np.inf:
+        unlisted = default if isinstance(default, Variable) else as_floats("default", default)
+        if unlisted.ndim or not (isinstance(unlisted, Variable) or unlisted < np.inf):
             raise ValueError(f"default must be one number below infinity, but it is {default!r}.")
         limits = _read_labels("sources", sources, n), _read_labels("blocks", blocks, n) + 1
-        fixed = [pt.constant(x, dtype=x.dtype) for x in (scores, pairs, unlisted, *limits)]
-        return collapsed_rv(PairEvidenceRV(), z, fixed, **kwargs)
+        varies = isinstance(scores, Variable) or isinstance(unlisted, Variable)
+        params = [
+            x.astype("float64") if isinstance(x, Variable) else pt.constant(x, dtype=x.dtype)
+            for x in (scores, pairs, unlisted, *limits)
+        ]
+        op = VaryingPairEvidenceRV() if varies else PairEvidenceRV()
+        return collapsed_rv(op, z, params, **kwargs)
 
 
 def _read_labels(name: str, labels: Any, n: int) -> np.ndarray:
@@ -216,8 +283,6 @@ def _as_triples(given: Any, n: int) -> np.ndarray:
             )
         entries = given.tocoo()
         return np.column_stack([entries.row, entries.col, entries.data]).astype(float)
-    if isinstance(given, Mapping):
-        given = [(*np.ravel(pair), score) for pair, score in given.items()]
     values = as_floats("log_bayes_factors", given)
     is_square = values.shape == (n, n) and not isinstance(given, list | pd.DataFrame)
     if is_square and (n != 3 or np.array_equal(values, values.T)):
@@ -230,9 +295,41 @@ def _as_triples(given: Any, n: int) -> np.ndarray:
     return values.reshape(-1, 3)
 
 
-def _read_scores(given: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return distinct, sorted pairs of different items, and their scores."""
-    triples = _as_triples(given, n)
+def _read_scores(given: Any, n: int) -> tuple[np.ndarray, Any]:
+    """Return distinct, sorted pairs of different items, and their scores, which may be a graph."""
+    if isinstance(given, Variable):
+        if static_shape(given) != (n, n):
+            raise ValueError(
+                f"z has {n} labels, but log_bayes_factors has shape {static_shape(given)}. Give a "
+                "tensor a row and a column for each item, or give (pairs, scores)."
+            )
+        pairs = np.column_stack(np.triu_indices(n, 1)).astype(np.int32)
+        return pairs, given[pairs[:, 0], pairs[:, 1]]
+    if isinstance(given, Mapping) and not scipy.sparse.issparse(given):
+        given = [(*np.ravel(pair), score) for pair, score in given.items()]
+    if isinstance(given, list) and any(isinstance(x, Variable) for x in _last_entries(given)):
+        given = [row[:-1] for row in given], pt.stack(_last_entries(given))
+    if not (isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2):
+        return _distinct(_as_triples(given, n), n)
+    ends, scores = as_floats("The pairs of log_bayes_factors", given[0]), given[1]
+    is_graph = isinstance(scores, Variable)
+    shape = static_shape(scores) if is_graph else np.shape(scores)
+    if ends.shape[1] != 2 or shape != (len(ends),):
+        raise ValueError(
+            "As (pairs, scores), log_bayes_factors must have the shapes (m, 2) and (m,), but it "
+            f"has {ends.shape} and {shape}."
+        )
+    # A graph's entries cannot be compared, so their positions are sorted in their place.
+    column = np.arange(len(ends)) if is_graph else as_floats("log_bayes_factors", scores)
+    pairs, column = _distinct(np.column_stack([ends, column]), n)
+    return pairs, scores[column.astype(np.int64)] if is_graph else column
+
+
+def _last_entries(rows: list[Any]) -> list[Any]:
+    return [row[-1] for row in rows if isinstance(row, list | tuple) and row]
+
+
+def _distinct(triples: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     ends, scores = np.sort(triples[:, :2], axis=1), triples[:, 2]
     if (wrong := ~((ends >= 0) & (ends < n) & (ends == np.floor(ends))).all(axis=1)).any():
         raise ValueError(
