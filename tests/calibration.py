@@ -137,6 +137,32 @@ class Hashed(ModelCase):
         return pmc.LSHMetropolis([z], bits=64, shortlist=2, full_scans=False, sweeps=5, cores=1)
 
 
+class Covariate(ModelCase):
+    """Three groups of equal size, in which a covariate has two slopes."""
+
+    def __init__(self, continuous_step=pm.NUTS, n=N):
+        self.w = np.linspace(0, 4, n)
+        super().__init__(continuous_step)
+
+    def simulate(self, rng):
+        slope, n = rng.normal(0, 0.7, 2), len(self.w)
+        # Under exact sizes a shift of the covariate cancels, and centring it spares rejections.
+        logits = np.outer(self.w - 2, [0, *slope])
+        while np.ptp(np.bincount(z := (logits + rng.gumbel(size=(n, 3))).argmax(1), minlength=3)):
+            pass
+        return {"z": z, "slope": slope}, rng.normal(z, 0.5)
+
+    def build(self, x):
+        logits = self.w[:, None] * pm.math.concatenate([[0], pm.Normal("slope", 0, 0.7, shape=2)])
+        z = pmc.SizeConstrainedCategorical("z", len(self.w), 3, len(self.w) // 3, logit_p=logits)
+        pm.Normal("y", z, 0.5, observed=x)
+        return pmc.JointAssignment([z])
+
+    def quantities(self, point, x):
+        slopes = {"first slope": point["slope"][0], "second slope": point["slope"][1]}
+        return slopes | {"fit of the labels": round(x @ point["z"], 9)}
+
+
 class Records:
     """The model of deduplicate under its own sampler, given one table's frequencies."""
 

@@ -21,6 +21,7 @@ from pymc.step_methods.compound import flatten_steps
 from pymc_microcluster._pymc._printing import with_arguments
 from pymc_microcluster.diagnostics._convergence import check_convergence
 from pymc_microcluster.priors._base import LabelPrior
+from pymc_microcluster.priors._size_constrained import reads_data
 
 #: PyMC checks no shorter chains.
 _FEWEST_DRAWS = 100
@@ -86,6 +87,14 @@ def _start_searches_first(original: Callable[..., Any], *args: Any, **kwargs: An
     )
 
 
+def _with_present_bounds(original: Callable[..., Any], model: pm.Model) -> dict[str, Any]:
+    """Add to a trace's constant data the constraints that are computed from ``pm.Data``."""
+    found = original(model)
+    for rv in filter(reads_data, model.free_RVs):
+        found |= {f"{rv.name}_{key}": x for key, x in rv.owner.op.recorded(rv.owner).items()}
+    return found
+
+
 def _warn_of_labels(message: str, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Stand in for the ``modelcontext`` with which a method that fails on labels finds its model.
 
@@ -104,6 +113,7 @@ def _warn_of_labels(message: str, original: Callable[..., Any], *args: Any, **kw
 WRAPPERS: dict[tuple[str, str], Callable[..., Any]] = {
     ("pymc.sampling.mcmc", "run_convergence_checks"): _check_partitions,
     ("pymc.sampling.mcmc", "instantiate_steppers"): _start_searches_first,
+    ("pymc.backends.arviz", "find_constants"): _with_present_bounds,
     ("pymc.printing", "str_for_dist"): with_arguments,
     ("pymc.tuning.starting", "modelcontext"): functools.partial(
         _warn_of_labels,
@@ -112,5 +122,6 @@ WRAPPERS: dict[tuple[str, str], Callable[..., Any]] = {
         "pmc.bayes_action(pm.sample()).",
     ),
 }
-if pm.__version__.startswith("5."):  # It has imported this one by name.
+if pm.__version__.startswith("5."):  # It has imported these by name.
     WRAPPERS["pymc.distributions.distribution", "str_for_dist"] = with_arguments
+    WRAPPERS["pymc.backends.zarr", "find_constants"] = _with_present_bounds

@@ -43,6 +43,8 @@ class Constraints(NamedTuple):
     rule_set
         All of these but ``allowed`` and a cap on named groups, if there are lists of links or
         weights. A flow cannot meet those, so they have solvers of their own.
+    strata
+        Each item's stratum and the ``(stratum, group)`` bounds within them, or None.
     """
 
     names: np.ndarray | None
@@ -53,6 +55,7 @@ class Constraints(NamedTuple):
     links: Links | None = None
     loads: Loads | None = None
     rule_set: RuleSet | None = None
+    strata: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def interchangeable(self) -> bool:
@@ -103,9 +106,12 @@ def check_constraints(
     """Combine the arguments with the bounds of the model that made the draws."""
     n_items, model = draws.n_items, draws.model_bounds
     weights = draws.model_weights if item_weights is None else item_weights
+    strata = None
     if all(argument is None for argument in (min_size, max_size, max_clusters, loss.target)):
         ending = "size" if weights is None else "load"
         min_size, max_size = model.get(f"min_{ending}"), model.get(f"max_{ending}")
+        if draws.model_strata is not None:
+            strata = draws.model_strata, model["min_in_strata"], model["max_in_strata"]
     if min_size is None and max_size is None:
         if item_weights is not None:
             raise ValueError(
@@ -141,7 +147,7 @@ def check_constraints(
     cap = min(cap, len(lower))
     if allowed is not None and allowed.all():
         allowed = None
-    return Constraints(names, lower, upper, cap, allowed, loads=loads)
+    return Constraints(names, lower, upper, cap, allowed, loads=loads, strata=strata)
 
 
 def add_links(

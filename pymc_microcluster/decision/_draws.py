@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 #: Draws are converted for the kernels this many labels at a time.
 CHUNK = 1 << 20
 #: A model records its rules in ``constant_data``, under the labels' name and one of these endings.
-_BOUNDS = ("min_size", "max_size", "allowed", "min_load", "max_load")
+_BOUNDS = (
+    "min_size",
+    "max_size",
+    "allowed",
+    "min_load",
+    "max_load",
+    "min_in_strata",
+    "max_in_strata",
+)
 
 
 class Draws:
@@ -32,8 +40,9 @@ class Draws:
     model_bounds
         What a size-constrained model left in its trace for each cluster, under ``min_size``,
         ``max_size``, ``allowed`` and, if it weighs its items, ``min_load`` and ``max_load``.
-    model_weights
-        That model's ``item_weights``, or None.
+        With strata, ``min_in_strata`` and ``max_in_strata`` have a row for each.
+    model_weights, model_strata
+        That model's ``item_weights`` and the codes of its ``strata``, or None.
     model_links
         What each ``KnownLinks`` left in the trace, as written by ``Links.as_table``.
     """
@@ -44,6 +53,7 @@ class Draws:
         self.values, recorded = values, recorded or {}
         self.model_bounds = {key: recorded[key] for key in _BOUNDS if key in recorded}
         self.model_weights = recorded.get("item_weights") if "min_load" in recorded else None
+        self.model_strata = recorded.get("strata") if "min_in_strata" in recorded else None
         self.model_links = [table for key, table in recorded.items() if key.startswith(RECORDED_AS)]
         self.n_chains, self.length, self.n_items = values.shape
         self.count = self.n_chains * self.length

@@ -53,6 +53,10 @@ def rename_groups(groups: np.ndarray, draws: Draws, loss: Loss, rules: Constrain
     if rules.loads is not None:
         loads = rules.loads.of(groups)[:, None]
         cost[(loads < rules.loads.lower) | (loads > rules.loads.upper)] = np.inf
+    if rules.strata is not None:
+        for stratum, (lower, upper) in enumerate(zip(*rules.strata[1:], strict=True)):
+            own = np.bincount(groups[rules.strata[0] == stratum], minlength=n_groups)[:, None]
+            cost[(own < lower) | (own > upper)] = np.inf
     if rules.allowed is not None:
         for name, column in enumerate(rules.allowed.T):
             cost[groups[~column], name] = np.inf

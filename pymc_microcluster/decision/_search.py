@@ -11,6 +11,7 @@ from pymc_microcluster.decision._descent import SMALL_GROUP, tabulate_fit
 from pymc_microcluster.decision._draws import Draws, positions_in
 from pymc_microcluster.decision._local_search import Effort, improve
 from pymc_microcluster.decision._losses import Loss
+from pymc_microcluster.decision._naming import rename_groups
 from pymc_microcluster.decision._starts import best_legal, meet_rules, start_from
 from pymc_microcluster.decision._state import empty_state, size_term
 from pymc_microcluster.samplers.assignment._assignment import best_assignment
@@ -18,6 +19,7 @@ from pymc_microcluster.samplers.rules._links import links_among
 from pymc_microcluster.samplers.rules._loads import Loads
 from pymc_microcluster.samplers.rules._rule_set import RuleSet, size_table
 from pymc_microcluster.samplers.rules._solve import best_labels
+from pymc_microcluster.samplers.rules._strata import check_links_within, spread_over_cells
 
 #: The most cells of a dense (item, group) table.
 MAX_TABLE = 50_000_000
@@ -68,7 +70,7 @@ def search(
         # A label that no draw gives costs more than all other labels and the size term together.
         never = 1 + n_items * (np.log(draws.count) + 50 * loss.weight)
         np.minimum(item_cost, never, out=item_cost)
-        is_plain = loss.weight == 0 and rules.max_clusters >= len(rules.names)
+        is_plain = loss.weight == 0 and rules.max_clusters >= len(rules.names) and not rules.strata
         if is_plain and (rules.links is None or rules.rule_set is not None):
             groups = _best_by_label(draws, -item_cost, rules, rng)
             return RestartResult(0, item_cost[np.arange(n_items), groups].mean(), groups)
@@ -83,6 +85,8 @@ def search(
             lambda number: _restart(problem, number, seeds[number]), range(restarts)
         )
         best = min(outcomes, key=lambda outcome: outcome[:2])
+    if rules.strata and not best.violations:
+        return _meet_strata(problem, best.groups, restarts, rng)
     return best if rules.rule_set is None or best.violations else _move_units(problem, best, rng)
 
 
@@ -221,3 +225,44 @@ def _move_units(
             break
         best = outcome
     return best
+
+
+def _meet_strata(
+    problem: SearchProblem, relaxed: np.ndarray, restarts: int, rng: np.random.Generator
+) -> RestartResult:
+    """Meet the bounds within strata, from groups that meet only their totals and from some draws.
+
+    All items are placed at once under a linear version of the loss, for as long as that helps.
+    """
+    draws, rules, searcher = problem.draws, problem.rules, _Searcher(problem, rng)
+    assert rules.strata is not None
+    (strata, lower, upper), k = rules.strata, len(rules.lower)
+    lower, upper, every = lower.ravel(), upper.ravel(), np.arange(k)
+    if rules.links is not None:
+        check_links_within(rules.links, strata)
+
+    def place(scores: np.ndarray) -> RestartResult:
+        table = spread_over_cells(rules.forbid(scores), strata)
+        if rules.links is None:
+            return searcher.run(best_assignment(table, lower, upper).astype(np.int64) % k, 0)
+        rule_set = RuleSet(rules.links, len(lower), size_table(lower, upper))
+        return searcher.run(best_labels(rng, rule_set, table, None) % k, 0)
+
+    if problem.item_cost.size:
+        return place(-problem.item_cost)
+    starts = [rename_groups(relaxed, draws, problem.loss, rules._replace(strata=None))]
+    starts += [
+        draws.label_of_code[draws.codes(at)] for at in rng.integers(draws.count, size=restarts)
+    ]
+    outcomes = []
+    for start in starts:
+        outcomes.append(place((start[:, None] == every).astype(float)))
+        for _ in range(MAX_SWEEPS):
+            groups, state = outcomes[-1].groups, searcher.state
+            others = np.bincount(groups, minlength=k) - (groups[:, None] == every)
+            crowding = state.status["own_factor"] * state.by_size["step"][others]
+            outcome = place(searcher.fit(every) - crowding)
+            if not outcome.loss < outcomes[-1].loss:
+                break
+            outcomes[-1] = outcome
+    return min(outcomes, key=lambda outcome: outcome.loss)

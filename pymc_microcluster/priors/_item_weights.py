@@ -97,6 +97,8 @@ def read_item_weights(
         return None, min_size, max_size
     if isinstance(item_weights, Variable):
         raise TypeError("item_weights must be a constant array, not a random variable or pm.Data.")
+    if isinstance(min_size, Variable) or isinstance(max_size, Variable):
+        raise TypeError("With item_weights, min_size and max_size must be constant arrays.")
     weights = check_weights("item_weights", item_weights, n)
     checked = ItemWeights(weights, k, min_size, max_size)
     return (None, *whole_bounds(min_size, max_size)) if (weights == 1).all() else (checked, 0, None)

@@ -15,6 +15,7 @@ from pymc_microcluster._pymc._compat import ChainHooks
 from pymc_microcluster._runtime._checks import check_count
 from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.steps import _safety_net
+from pymc_microcluster.steps._cells import Cells
 from pymc_microcluster.steps._legal_start import StartSearch, no_start_error
 from pymc_microcluster.steps._naming import MAX_COUNTS, ClusterNamer
 from pymc_microcluster.steps._rules import ModelRules
@@ -89,6 +90,7 @@ class LabelStep(SeededStep):
 
     It starts each chain at random labels that the model allows, names the clusters alike in all
     chains during tuning, and now and then checks the subclass's moves against the model's logp.
+    Under strata, the labels that a subclass gets and returns are :class:`Cells`.
     """
 
     default_blocked = False
@@ -112,6 +114,7 @@ class LabelStep(SeededStep):
                 f"{kind} needs one vector of labels with a prior from pymc_microcluster, "
                 f"but {self._name} is a {self._prior.name} variable of {self._rv.ndim} dimensions."
             )
+        self._cells = Cells(self._prior)
         self._rules = ModelRules(self._model, self._rv, takes_balance=self._takes_balance)
         self.sweeps = check_count("sweeps", sweeps)
         #: The model's own starting point, for compiling kernels and reading shapes.
@@ -253,15 +256,18 @@ class LabelStep(SeededStep):
                 self._fall_back(point, mismatch)
                 labels, stats = self._update(point, self._labels(point))
         self._draw += 1
+        labels = self._cells.labels(labels)
         stats.setdefault("moved", np.count_nonzero(labels != point[self._name]) / len(labels))
         return {**point, self._name: labels.astype(self._rv.dtype)}, stats
 
     def _find_mismatch(self, point: Point, labels: np.ndarray) -> str | None:
         drawn = self._with(point, labels)
-        log_ratio = functools.partial(self._log_ratio, drawn)
-        return _safety_net.find_mismatch(
-            self._logp, drawn, self._name, self._labels(point), log_ratio
-        )
+
+        def log_ratio(other: np.ndarray) -> float:
+            return self._log_ratio(drawn, self._cells.of(other))
+
+        earlier = point[self._name].astype(np.int64)
+        return _safety_net.find_mismatch(self._logp, drawn, self._name, earlier, log_ratio)
 
     def _fall_back(self, point: Point, mismatch: str) -> None:
         """Hand the table's terms over to the model's logp, and if that fails, the scorers' too."""
@@ -280,7 +286,7 @@ class LabelStep(SeededStep):
         self._reset(point)
 
     def _with(self, point: Point, labels: np.ndarray) -> Point:
-        return {**point, self._name: labels.astype(self._rv.dtype)}
+        return {**point, self._name: self._cells.labels(labels).astype(self._rv.dtype)}
 
     def _labels(self, point: Point) -> np.ndarray:
         """Copy the labels, which kernels index with, out of the point."""
@@ -291,7 +297,7 @@ class LabelStep(SeededStep):
                 f"{self._name} must hold {n} labels in 0..{n_labels - 1}, but it has shape "
                 f"{labels.shape} and runs from {labels.min()} to {labels.max()}."
             )
-        return labels
+        return self._cells.of(labels)
 
     def _reset(self, point: Point) -> None:
         """Drop whatever earlier chains left behind."""

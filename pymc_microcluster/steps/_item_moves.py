@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pymc.step_methods.compound import Competence
 
-from pymc_microcluster.samplers.assignment._bounds import sizes_from_table
+from pymc_microcluster.samplers.assignment._bounds import has_gaps, sizes_from_table
 from pymc_microcluster.samplers.assignment._feasibility import legal_assignment
 from pymc_microcluster.samplers.moves._bounded_start import fit_to_sizes
 from pymc_microcluster.samplers.moves._chaperones import redraw_unions
@@ -26,7 +26,7 @@ from pymc_microcluster.samplers.moves._repartition import repartition_unions
 from pymc_microcluster.samplers.moves._reseating import reseat_items
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._scorer import Scorer
-from pymc_microcluster.samplers.partition._state import NONE
+from pymc_microcluster.samplers.partition._state import NONE, Weights
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
 from pymc_microcluster.samplers.rules._sweep import sweep_units
 from pymc_microcluster.steps._base import LabelStep
@@ -52,6 +52,7 @@ class MovingStep(LabelStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = LabelStep.stats_dtypes_shapes | {
         "n_clusters": (np.int64, [])
     }
+    _takes_strata: ClassVar[bool] = False
     _chain: Chain
 
     def __init__(
@@ -66,6 +67,11 @@ class MovingStep(LabelStep):
             raise ValueError(
                 f"{type(self).__name__} cannot bound the total weights of the clusters of "
                 f"{self._name}. Use ReseatingGibbs, or let pm.sample choose."
+            )
+        if self._cells and not self._takes_strata:
+            raise ValueError(
+                f"{type(self).__name__} cannot bound the sizes of {self._name} within strata. Use "
+                "ReseatingGibbs, or let pm.sample choose."
             )
         self._rule_set: RuleSet | None = None
         self._target = Target(self)
@@ -116,7 +122,7 @@ class MovingStep(LabelStep):
 
     def _empty_chain(self, rng: np.random.Generator, point: Point, *, linked: bool = True) -> Chain:
         scorers = (*self._target.reset(point), *self._extra_scorers(), *self._rules.scorers(linked))
-        return Chain(rng, self._prior.n, self._prior.n_labels, scorers)
+        return Chain(rng, self._prior.n, self._cells.count, scorers)
 
     def _read_data(self, point: Point) -> None:
         for term in self._target.collapsed:
@@ -138,11 +144,8 @@ class MovingStep(LabelStep):
         if not read_support(weights, self._prior.exchangeable, chain.n).bounded:
             chain.call(reseat_items, rng.permutation(chain.n))
         elif len(weights.log_item) and not self._prior.exchangeable:
-            noise = np.where(
-                weights.log_item > -np.inf, rng.random(weights.log_item.shape), -np.inf
-            )
             with contextlib.suppress(ValueError):
-                return legal_assignment(noise, sizes_from_table(weights.log_w))
+                return _random_assignment(rng, weights)
         return chain.labels if chain.labels.min() != NONE else self._labels(point)
 
     def _scored_terms(self) -> list[Any]:
@@ -162,6 +165,11 @@ class MovingStep(LabelStep):
 
     def _read_support(self) -> None:
         self._support = read_support(self._chain.weights, self._prior.exchangeable, self._prior.n)
+        if self._cells and has_gaps(sizes_from_table(self._chain.weights.log_w)):
+            raise ValueError(
+                f"{type(self).__name__} cannot cross gaps in the sizes of {self._name} within "
+                "strata. Give the missing sizes a small positive weight, or use JointAssignment."
+            )
         if self._rules:
             self._rule_set = self._rules.rule_set(self._chain.weights.log_w)
 
@@ -189,7 +197,10 @@ class MovingStep(LabelStep):
 
     def _random_start(self, labels: np.ndarray) -> np.ndarray:
         chain, weights = self._chain, self._chain.weights
-        if self._support.bounded:
+        if self._cells:
+            start = _random_assignment(self.rng, weights)
+            legal = chain.assign(start)
+        elif self._support.bounded:
             start = self._scrambled(labels)
             if self._target.collapsed and not (self._prior.exchangeable or len(weights.log_item)):
                 start = fit_to_sizes(chain, start)
@@ -219,7 +230,7 @@ class MovingStep(LabelStep):
 
     def _scrambled(self, labels: np.ndarray) -> np.ndarray:
         """Shuffle legal labels by moves that heed only the sizes and the forbidden placements."""
-        blind, weights = Chain(self.rng, len(labels), self._prior.n_labels, ()), self._chain.weights
+        blind, weights = Chain(self.rng, len(labels), self._cells.count, ()), self._chain.weights
         blind.weights = weights._replace(
             log_item=np.where(weights.log_item > -np.inf, 0.0, -np.inf)
         )
@@ -242,7 +253,9 @@ class MovingStep(LabelStep):
             for name, value in self._full_sweep(chain).items():
                 stats[name] = stats.get(name, 0.0) + value / self.sweeps
         chain.weights = weights
-        return chain.labels, stats | {"n_clusters": int(chain.partition.count[0])}
+        used = chain.partition.order[: chain.partition.count[0]]
+        count = len(np.unique(self._cells.labels(used)) if self._cells else used)
+        return chain.labels, stats | {"n_clusters": count}
 
     def _full_sweep(self, chain: Chain) -> dict[str, float]:
         """Run this step's moves, and those of units. Only the latter know of items' weights."""
@@ -290,6 +303,11 @@ class MovingStep(LabelStep):
         lengths = chain.run(eject_items, chain.random_items(count), self._tilt, max_length)
         if self.tune and count:
             self._excursion_length += 0.3 * (max(lengths.mean(), 1.0) - self._excursion_length)
+
+
+def _random_assignment(rng: np.random.Generator, weights: Weights) -> np.ndarray:
+    noise = np.where(weights.log_item > -np.inf, rng.random(weights.log_item.shape), -np.inf)
+    return legal_assignment(noise, sizes_from_table(weights.log_w))
 
 
 def mean_chance(chances: np.ndarray) -> float:

@@ -96,10 +96,9 @@ class JointAssignment(LabelStep):
         check_legal(
             f"The starting value of {self._name}", self._initial_point[self._name], self._rv
         )
-        p, size_table, log_item = self._prior.dist_params(self._rv.owner)
-        self._p = self._compile([p])
+        p, size_table, log_item, _ = self._prior.dist_params(self._rv.owner)
+        self._prior_weights = self._compile([p, log_item])
         self._size_table = self._compile([size_table])
-        self._log_item = log_item.data if log_item.type.shape[0] else None
         self._likelihood = self._read_likelihood()
         point = self._first_start()
         self._reset(point)
@@ -145,13 +144,13 @@ class JointAssignment(LabelStep):
             correction = self._logp.correction(self._distrusted, point)
         else:
             table, correction = self._likelihood(point)
-        [p] = self._p(point)
-        if self._log_item is not None:
-            table = table + self._log_item
+        p, log_item = self._prior_weights(point)
+        if len(log_item):
+            table = table + log_item
         elif p.min() < p.max():
             with np.errstate(divide="ignore"):
                 table = table + np.log(p)
-        return table, correction
+        return self._cells.spread(table), correction
 
     def _repair(self, rng: np.random.Generator, point: Point) -> np.ndarray:
         self._reset(point)
@@ -182,7 +181,9 @@ class JointAssignment(LabelStep):
         (n, k), balance = table.shape, self._rules.balance
 
         def log_weight(z: np.ndarray) -> float:
-            sizes = self._sizes.log_weights[np.arange(k), np.bincount(z, minlength=k)]
+            if (counts := np.bincount(z, minlength=k)).max() > self._sizes.upper.max():
+                return -np.inf
+            sizes = self._sizes.log_weights[np.arange(k), counts]
             others = [term(z) for term in (correction, balance and balance.logp) if term]
             return table[np.arange(n), z].sum() + sizes.sum() + sum(others)
 

@@ -43,6 +43,8 @@ def leave_one_out(model: pm.Model, terms: Sequence[Any], point: Point) -> "_Free
 class _Free(MovingStep):
     """A step that never moves, for labels that are a variable of the model."""
 
+    _takes_strata = True
+
     def __init__(self, vars: Sequence[Any], *, terms: Sequence[Any], **kwargs: Any) -> None:
         super().__init__(vars, pairs="uniform", rng=0, **kwargs)
         if self._rules.loads is not None:

@@ -41,6 +41,10 @@ class ClusterNamer:
         self._model, self._logp, self._start = model, logp, start
         self._name, self._prior = model.rvs_to_values[rv].name, rv.owner.op
         self._counts = np.zeros((self._prior.n, self._prior.n_labels), np.int32)
+        has_bounds = hasattr(self._prior, "bounds")
+        self._bounds = (
+            self._prior.bounds(rv.owner) if has_bounds else np.zeros((self._prior.n_labels, 2))
+        )
         self._items = np.arange(self._prior.n)
         self._draws = self._failures = 0
         self._window_end = _FIRST_WINDOW
@@ -68,7 +72,7 @@ class ClusterNamer:
         usual = counts > _ANCHOR_SHARE * counts[0].sum()
         anchors = np.where(usual.any(axis=0), usual.argmax(axis=0), len(counts))
         # Only clusters with the same bounds can trade names.
-        bounds = [getattr(self._prior, side, np.zeros(k)) for side in ("lower", "upper")]
+        bounds = self._bounds.reshape(-1, k, 2).swapaxes(1, 2).reshape(-1, k)
         order = np.empty(k, np.int64)
         order[np.lexsort(bounds)] = np.lexsort([-counts.sum(axis=0), anchors, *bounds])
         return order

@@ -43,6 +43,7 @@ class ReseatingGibbs(ThreadedStep):
     """
 
     name = "reseating_gibbs"
+    _takes_strata = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = ThreadedStep.stats_dtypes_shapes | {
         "split_merge_accept": (np.float64, [])
     }
@@ -63,4 +64,5 @@ class ReseatingGibbs(ThreadedStep):
             self._eject(chain, 3 * chain.n)
         else:
             self._update_all(chain, lambda part, items: part.run(reseat_items, items))
-        return {"split_merge_accept": self._split_and_merge(chain)}
+        # A split takes an empty cell for an empty cluster, which other strata may have filled.
+        return {"split_merge_accept": 0.0 if self._cells else self._split_and_merge(chain)}

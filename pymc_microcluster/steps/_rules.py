@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Constant
 
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.priors._balance import ImbalanceRV
@@ -16,6 +17,8 @@ from pymc_microcluster.samplers.rules._link_scorer import link_scorer
 from pymc_microcluster.samplers.rules._links import merge_links
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
 from pymc_microcluster.samplers.rules._solve import legal_labels, nearby_labels
+from pymc_microcluster.samplers.rules._strata import check_links_within
+from pymc_microcluster.steps._cells import Cells
 
 
 class ModelRules:
@@ -39,6 +42,9 @@ class ModelRules:
                 self.terms.append(rv)
                 params[type(op)].append([param.data for param in op.dist_params(rv.owner)[1:]])
         self.links = merge_links([table for [table] in params[KnownLinksRV]], self._prior.n)
+        self._cells = Cells(self._prior)
+        if self._cells:
+            check_links_within(self.links, self._cells.codes)
         self.balance = Balance(*params[ImbalanceRV][0]) if params[ImbalanceRV] else None
         weights = getattr(self._prior, "item_weights", None)
         self.loads = None if weights is None else weights.loads
@@ -59,7 +65,7 @@ class ModelRules:
 
     def rule_set(self, log_w: np.ndarray) -> RuleSet:
         """Combine the rules with the prior's weights of the sizes."""
-        return RuleSet(self.links, self._prior.n_labels, log_w, self.loads)
+        return RuleSet(self.links, self._cells.count, log_w, self.loads)
 
     def repair(self, rng: np.random.Generator, labels: np.ndarray, weights: Weights) -> np.ndarray:
         """Return legal labels near ``labels``, or raise if the rules contradict the prior.
@@ -69,7 +75,8 @@ class ModelRules:
         """
         rules, labels = self._problem(labels, weights)
         own, table = self._prior.tables(self._node).log_item, weights.log_item
-        labels = legal_labels(rng, rules, None if own is None else _barriers(own.data), labels)
+        own = self._cells.spread(own.data if isinstance(own, Constant) else None)
+        labels = legal_labels(rng, rules, None if own is None else _barriers(own), labels)
         if len(table) and table[np.arange(len(labels)), labels].min() == -np.inf:
             with contextlib.suppress(ValueError):
                 return legal_labels(rng, rules, _barriers(table[:, : rules.k]), labels)
@@ -85,7 +92,7 @@ class ModelRules:
 
     def _problem(self, labels: np.ndarray, weights: Weights) -> tuple[RuleSet, np.ndarray]:
         """Return the rules and a start, in no more labels than the prior can use at once."""
-        k = self._prior.n_labels
+        k = self._cells.count
         if self._prior.exchangeable and weights.log_v[-1] == -np.inf:
             k = int(np.flatnonzero(weights.log_v > -np.inf)[-1])
             labels = compact_labels(labels)[0] % k

@@ -12,6 +12,7 @@ from pymc_microcluster.samplers.partition._grouped_scorer import group_rows
 from pymc_microcluster.samplers.partition._scorer import Scorer
 from pymc_microcluster.samplers.partition._state import Weights, make_weights
 from pymc_microcluster.steps._base import LabelStep, log
+from pymc_microcluster.steps._cells import CellObservations, Cells
 from pymc_microcluster.steps.graph._collapsed_terms import collapsed_terms
 from pymc_microcluster.steps.graph._item_table import ItemLikelihood
 from pymc_microcluster.steps.graph._point_function import Point
@@ -43,7 +44,8 @@ class CollapsedTerm:
     observations: Observations
     scorer: Scorer
 
-    def __init__(self, step: Any, rv: Any, items: Any) -> None:
+    def __init__(self, step: Any, rv: Any, items: Any, cells: Cells | None = None) -> None:
+        self._cells = cells
         self.rv, self._n = rv, 0 if items is None else step._prior.n
         self.op: CollapsedRV = rv.owner.op
         data = [step._model.rvs_to_values[rv], *([] if items is None else [items])]
@@ -68,6 +70,8 @@ class CollapsedTerm:
                 self.observations = self.op.observations(data[0], *self._parameters(point))
                 if len(data) > 1:
                     self.observations = GroupedObservations(self.observations, data[1], self._n)
+                if self._cells:
+                    self.observations = CellObservations(self.observations, self._cells)
                 self._data = [array.copy() for array in data if self._changeable]
 
     def reset(self, n_labels: int) -> None:
@@ -92,7 +96,7 @@ class Target:
     def __init__(self, step: LabelStep) -> None:
         self._step, self._prior = step, step._prior
         scored = collapsed_terms(step._model, step._rv)
-        self.collapsed = [CollapsedTerm(step, term, items) for term, items in scored.items()]
+        self.collapsed = [CollapsedTerm(step, *pair, step._cells) for pair in scored.items()]
         others = [term for term in step._weighed_terms if term not in scored]
         self._likelihood = ItemLikelihood(step, others) if others else None
         if (
@@ -156,6 +160,7 @@ class Target:
     ) -> Weights:
         if table is not None:
             log_item = table if log_item is None else table + log_item
+        log_item = self._step._cells.spread(log_item)
         weights = make_weights(log_v, log_w, log_item, self._prior.exchangeable)
         # A correction may tell the unused labels apart.
         return weights._replace(symmetric=False) if self._step._distrusted else weights

@@ -101,7 +101,7 @@ def test_prior_predictive_with_dims_and_random_p():
         ({"p": [1, 0, 1], "min_size": 1}, "stays empty"),
         ({"p": np.eye(N, K)}, "items 3, 4 and 5"),
         ({"p": np.tile([1, 0, 0], (N, 1)), "max_size": 3}, "cluster"),
-        ({"p": pt.matrix()}, "constant array"),
+        ({"p": pt.tensor3()}, "for each item"),
         ({"p": np.ones((N, K)), "size_log_weights": pt.vector()}, "must be constant"),
         ({"size_log_weights": np.full(N + 1, np.nan)}, "NaN"),
         ({"max_size": 2, "initval": [0, 0, 0, 1, 1, 2]}, "cluster 0 has 3 items, outside 0 to 2"),

@@ -10,6 +10,7 @@ from pymc.data import MinibatchOp
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_microcluster.steps._cells import Cells
 from pymc_microcluster.steps.graph._dependence import influenced
 from pymc_microcluster.steps.graph._point_function import Point, PointFunction
 
@@ -38,7 +39,7 @@ class ModelLogp:
 
     def __init__(self, model: pm.Model, rv: Any, compile_kwargs: dict[str, Any]) -> None:
         self._model, self._compile_kwargs = model, compile_kwargs
-        self._labels = model.rvs_to_values[rv]
+        self._labels, self._cells = model.rvs_to_values[rv], Cells(rv.owner.op)
         self.terms = [*model.basic_RVs, *model.potentials]
         graphs = [
             pt.as_tensor(logp, allow_xtensor_conversion=True)
@@ -76,8 +77,8 @@ class ModelLogp:
         return [self.terms[at] for at in np.flatnonzero(self(point) == -np.inf)]
 
     def correction(self, terms: Sequence[Any], point: Point) -> Correction:
-        """Return the compiled logp of ``terms`` as a function of the labels alone."""
+        """Return the compiled logp of ``terms`` as a function of the labels, or cells, alone."""
         if (key := tuple(terms)) not in self._parts:
             total = pt.add(np.float64(0), *(self._sums[self.terms.index(term)] for term in terms))
             self._parts[key] = PointFunction(self._model, [total], self._compile_kwargs)
-        return self._parts[key].of_one(self._labels.name, point)
+        return self._cells.reading(self._parts[key].of_one(self._labels.name, point))
