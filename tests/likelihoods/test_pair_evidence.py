@@ -8,6 +8,7 @@ import pytest
 import scipy
 
 import pymc_microcluster as pmc
+from pymc_microcluster.samplers.partition._scorer import add_item, score_item
 from tests.enumeration import all_partitions, assert_frequencies, assert_mean, canonical
 
 SCORES = {(0, 1): 2.0, (0, 2): 1.0, (1, 2): -0.5, (2, 3): 1.5, (3, 4): 0.0, (1, 5): 2.5}
@@ -121,3 +122,16 @@ def test_random_scores_and_their_parameter_match_enumeration():
     posterior, joint = posterior.posterior, scipy.special.softmax(joint)
     assert_frequencies(canonical(posterior["z"].values[0]), states, np.log(joint.sum(axis=0)))
     assert_mean(posterior["w"].values[0], joint.sum(axis=1) @ grid)
+
+
+def test_a_scorer_that_holds_items_takes_on_new_scores():
+    finite = {pair: score for pair, score in SCORES.items() if score > -np.inf}
+    rv = pmc.PairEvidence.dist(np.arange(6), finite, default=pt.constant(-1.0, dtype="float64"))
+    scores, pairs, default, *limits = (x.eval() for x in rv.owner.op.dist_params(rv.owner)[1:])
+    data = rv.owner.op.observations(0 * scores, 3 * scores, pairs, 2 * default, *limits)
+    scorer, labels = data.scorer(6), np.array([0, 0, -1, 0, -1, 1])
+    for item in np.flatnonzero(labels >= 0):
+        add_item(scorer, item, labels[item])
+    data.set_parameters(scorer, labels, scores, pairs, default, *limits)
+    joined, alone = (log_likelihood(np.array([0, 0, c, 0, 4, 1]), finite, -1) for c in (0, 2))
+    assert score_item(scorer, 2, 0) == pytest.approx(joined - alone)
