@@ -10,7 +10,8 @@ import pandas as pd
 import pymc as pm
 import scipy
 
-from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_share
+from pymc_microcluster._runtime._atomic import check_path, check_writable
+from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed, check_share
 from pymc_microcluster.diagnostics._coclustering import coclustering
 from pymc_microcluster.linkage._fitting import fit, place
 from pymc_microcluster.linkage._format_1 import open_problem
@@ -20,6 +21,10 @@ from pymc_microcluster.linkage.reading._cleaning import clean_column
 from pymc_microcluster.linkage.result._explanation import explain_pair, plot_waterfall
 from pymc_microcluster.linkage.result._matching import Matcher
 from pymc_microcluster.linkage.result._questions import choose_questions
+from pymc_microcluster.linkage.review._accuracy import check_sample, estimate, read_sample
+from pymc_microcluster.linkage.review._audit import draw_sample, rank_pairs
+from pymc_microcluster.linkage.review._cells import with_cells
+from pymc_microcluster.linkage.review._report import write_report
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, TableOrigin
 from pymc_microcluster.samplers.rules._links import check_links, find_rows, make_links
 from pymc_microcluster.tables._frames import as_table
@@ -102,13 +107,16 @@ class DeduplicationResult(ClusteringResult):
         low = np.quantile(self._counts, tail, method="lower")
         return int(low), int(np.quantile(self._counts, 1 - tail, method="higher"))
 
-    def pairs(self, *, min_probability: float = 0.01) -> pd.DataFrame:
+    def pairs(self, *, min_probability: float = 0.01, cells: bool = False) -> pd.DataFrame:
         """Return the pairs of records that may match, the most probable first.
 
         Parameters
         ----------
         min_probability : float
             Leave out pairs that are less probable than this.
+        cells : bool
+            Whether to add both rows' cells. A column ``name`` gives ``name_left`` and
+            ``name_right``.
 
         Returns
         -------
@@ -120,7 +128,8 @@ class DeduplicationResult(ClusteringResult):
         shares = coclustering(self.idata, min_probability=min_probability, var_name="z")
         upper = scipy.sparse.triu(shares, 1, format="coo")
         order = np.lexsort((upper.col, upper.row, -upper.data))
-        return self._describe_pairs(upper.row[order], upper.col[order], upper.data[order])
+        pairs = self._describe_pairs(upper.row[order], upper.col[order], upper.data[order])
+        return with_cells(pairs, self._table) if cells else pairs
 
     def _describe_pairs(
         self, left: np.ndarray, right: np.ndarray, probability: np.ndarray
@@ -204,6 +213,87 @@ class DeduplicationResult(ClusteringResult):
         sampling = check_sampling(draws, tune, len(last), cores, seed, progressbar)
         start = np.array([legal_start(links, labels) for labels in last])
         return make_result(*fit(place(self._problem.with_answers(links)), sampling, start=start))
+
+    def audit(
+        self, n: int = 100, *, cells: bool = False, random_seed: RandomSeed = None
+    ) -> pd.DataFrame:
+        """Draw a random sample of pairs, whose verdicts tell :meth:`accuracy` how good this is.
+
+        About half are links. The others range from near misses down to pairs that the model never
+        considered, which a separate search for similar text finds.
+
+        Parameters
+        ----------
+        n : int
+            The number of pairs. There are fewer if the table has no more.
+        cells : bool
+            Whether to add both rows' cells, as in :meth:`pairs`.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of :meth:`pairs`, in random order of pairs. Write yes or no, or True or
+            False, in the empty column ``same``. ``weight`` is the number of pairs that each stands
+            for. ``audit`` describes the sample to :meth:`accuracy`, and must stay as it is.
+        """
+        n, rng, limits = check_count("n", n), check_seed(random_seed), self._problem.records.limits
+        drawn = draw_sample(self, rank_pairs(self, self._table, limits, n, rng), limits, n, rng)
+        (left, right), z = drawn[["left_row", "right_row"]].to_numpy().T, self.idata.posterior["z"]
+        together = z[..., left].to_numpy() == z[..., right].to_numpy()
+        pairs = self._describe_pairs(left, right, together.mean(axis=(0, 1)))
+        pairs = with_cells(pairs, self._table) if cells else pairs
+        return pairs.assign(same=None, weight=drawn["weight"], audit=drawn["audit"])
+
+    def accuracy(self, sample: Any) -> pd.DataFrame:
+        """Estimate precision, recall and the number of entities from a judged :meth:`audit`.
+
+        No audit sees duplicates in different blocks or within a source that is said to have none,
+        nor those that have next to no text in common. Recall leaves these out.
+
+        Parameters
+        ----------
+        sample : table or path
+            The audit with its column ``same`` filled in, or the file that :meth:`report` gave the
+            reviewer. Its pairs may be in any order, and some may be unanswered or missing.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows ``precision`` and ``recall``, both of pairs, and ``n_entities``. Each has an
+            ``estimate``, and a 95% interval from ``low`` to ``high``. The estimate of a share is
+            missing if there are no pairs to take it of.
+
+        Raises
+        ------
+        ValueError
+            If the sample was drawn from a result with other labels, or has no verdict.
+        """
+        return estimate(*read_sample(check_sample("sample", sample, ["same", "audit"], self)))
+
+    def report(self, path: Any, *, audit: Any = None, n_questions: int = 20) -> None:
+        """Write one HTML file in which to read the result and to answer pairs.
+
+        It needs no server and no network, and it contains rows of the table. The reviewer downloads
+        the answers as a CSV file, with the columns ``left``, ``right`` and ``same``.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        audit : table or path, optional
+            A sample from :meth:`audit`, to show instead of :meth:`questions`.
+        n_questions : int
+            The number of questions otherwise.
+        """
+        check_writable(target := check_path("path", path), f"path {str(path)!r}")
+        if audit is not None:
+            asked = check_sample("audit", audit, ["left_row", "right_row", "audit"], self)
+        elif check_count("n_questions", n_questions, minimum=0):
+            asked = self.questions(n_questions)
+        else:
+            asked = pd.DataFrame()
+        write_report(self, self._table, asked, target)
 
     def explain(self, left: Any, right: Any, *, plot: bool = False, ax: Any = None) -> pd.DataFrame:
         """Show why two rows are one entity, or are not.
