@@ -19,6 +19,8 @@ for added, ((table, truth), command) in CASES.items():
     with tempfile.TemporaryDirectory() as folder:
         given, output = Path(folder, "given.csv"), Path(folder, f"answer.{sys.argv[1]}")
         table.to_csv(given, sep=";", decimal=",", index=False)
+        # The page's template is a data file, which an install could leave out.
+        command += ["--report", str(Path(folder, "page.html"))] * (added == "entity")
         subprocess.run(["pymc-microcluster", *command, given, "-o", output, "--seed=0"], check=True)
         answer = pmc.read_table(output)
     assert list(answer) == [*table, added, "confidence"], list(answer)

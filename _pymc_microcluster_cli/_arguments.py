@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
             prog=f"{parser.prog} {name}",
             usage=f"%(prog)s {files} {'-k K ' * (name in ('groups', 'survey'))}-o OUT [options]",
         )
-        command.set_defaults(workflow={})
+        command.set_defaults(workflow={}, ask=0, answers=[], audit=0, report=None, pairs=None)
         command.add_argument(
             "files",
             metavar="FILE",
@@ -109,8 +109,17 @@ def _deduplicate(group: Any) -> None:
         "--answers",
         metavar="FILE",
         type=Path,
-        help="the file of answers to use and to add to (with --ask: OUT.answers.csv)",
+        action="append",
+        default=[],
+        help="answers to use and to add to (with --ask: OUT.answers.csv), or a judged audit to "
+        "evaluate; may be repeated",
     )
+    purpose = "write an HTML page to read the result and answer pairs in"
+    group.add_argument("--report", metavar="FILE", type=Path, help=purpose)
+    purpose = "draw N random pairs to judge, into the report or else into OUT.audit"
+    group.add_argument("--audit", metavar="N", type=int, default=0, help=purpose)
+    purpose = "write the pairs that may match, with their probabilities and cells"
+    group.add_argument("--pairs", metavar="FILE", type=Path, help=purpose)
 
 
 def _groups(group: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import pymc_microcluster as pmc
+from _pymc_microcluster_cli._answers import Answers
 from _pymc_microcluster_cli._inputs import (
     find_column,
     find_columns,
@@ -15,8 +16,13 @@ from _pymc_microcluster_cli._inputs import (
     read_fields,
     read_files,
 )
-from _pymc_microcluster_cli._outputs import check_outputs, print_summary, write_outputs
-from _pymc_microcluster_cli._questions import Answers, ask
+from _pymc_microcluster_cli._outputs import (
+    check_outputs,
+    print_accuracy,
+    print_summary,
+    write_outputs,
+)
+from _pymc_microcluster_cli._questions import ask
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits
 
@@ -26,12 +32,14 @@ _SEVERAL_COLUMNS = ("block_on", "shared", "balance")
 
 def run(options: Namespace) -> None:
     """Read, sample, write and report."""
-    if getattr(options, "ask", 0) < 0:
-        raise ValueError(f"--ask must be a number of questions, but it is {options.ask}.")
-    if getattr(options, "ask", 0) and options.answers is None:
-        options.answers = options.output.with_name(f"{options.output.stem}.answers.csv")
+    for flag, count in (("--ask", options.ask), ("--audit", options.audit)):
+        if count < 0:
+            raise ValueError(f"{flag} must be a number of questions, but it is {count}.")
+    if options.ask and not options.answers:
+        options.answers = [options.output.with_name(f"{options.output.stem}.answers.csv")]
     check_outputs(options)
     file, sources = read_files(options)
+    answers = Answers(options.answers, file, will_add=options.ask > 0)
     check_fits(options.output, file)
     arguments = _with_columns(options.workflow, file.table)
     arguments["progressbar"] = sys.stdout.isatty() and not options.quiet
@@ -41,7 +49,7 @@ def run(options: Namespace) -> None:
         if len(options.files) > 1:
             added["source"] = pd.Series(sources, file.table.index)
             arguments.setdefault("source", added["source"])
-        result = _deduplicate(options, file, arguments)
+        result = _deduplicate(options, file, arguments, answers)
     else:
         workflow = {"groups": _groups, "documents": _documents, "survey": _survey}[options.command]
         result = workflow(options, file, arguments)
@@ -49,6 +57,8 @@ def run(options: Namespace) -> None:
     written = write_outputs(options, file, added, result)
     if not options.quiet:
         print_summary(file, result, written)
+    for path, audit in answers.audits.items():
+        print_accuracy(path, audit, result)
 
 
 def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
@@ -67,11 +77,18 @@ def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
     return arguments
 
 
-def _deduplicate(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> Any:
-    if options.answers is None:
-        return pmc.deduplicate(file.table, **arguments)
-    answers = Answers(options.answers, file.cells, must_exist=not options.ask)
-    result = pmc.deduplicate(file.table, **arguments, **answers.links())
+def _deduplicate(
+    options: Namespace, file: TableFile, arguments: dict[str, Any], answers: Answers
+) -> Any:
+    try:
+        result = pmc.deduplicate(file.table, **arguments, **answers.links())
+    except ValueError as error:
+        if not str(error).startswith(("together joins ", "apart separates ")):
+            raise
+        names = " and ".join(str(path) for path in options.answers if path not in answers.audits)
+        reason = str(error).replace("together joins", "a 'yes' joins")
+        reason = reason.replace("apart separates", "a 'no' separates")
+        raise ValueError(f"The answers in {names} cannot all hold: {reason}") from None
     sampling = {name: x for name, x in arguments.items() if name in ("draws", "tune", "cores")}
     return ask(result, answers, options.ask, sampling)
 

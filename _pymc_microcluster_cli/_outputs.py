@@ -1,16 +1,21 @@
 """The files that a command writes, and its summary."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from _pymc_microcluster_cli._messages import for_terminal, say
 from pymc_microcluster._runtime._atomic import check_path, check_writable, replacing
+from pymc_microcluster.linkage.review._accuracy import estimate
+from pymc_microcluster.linkage.review._audit import Design, fingerprint
+from pymc_microcluster.linkage.review._cells import with_cells
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files._read import TableFile
-from pymc_microcluster.tables.files._write import check_format, write_table
+from pymc_microcluster.tables.files._write import check_fits, check_format, write_table
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 #: The summary lists at most this many clusters or columns.
@@ -23,12 +28,17 @@ def check_outputs(options: Namespace) -> None:
     check_format(options.output)
     if options.plot and options.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}.")
+    if options.pairs:
+        check_format(options.pairs)
+    if options.report and options.report.suffix.lower() not in (".html", ".htm"):
+        raise ValueError("--report must end in .html, or a browser will not open it.")
     replaced = {"--output": options.output, "--plot": options.plot, "--save": options.save}
-    continued = {"--answers": getattr(options, "answers", None)}
-    continued["--checkpoint"] = options.workflow.get("checkpoint")
+    replaced |= {"--pairs": options.pairs, "--report": options.report, "--audit": _audit(options)}
+    continued = [("--answers", path) for path in options.answers]
+    continued.append(("--checkpoint", options.workflow.get("checkpoint")))
     inputs = [*options.files, options.workflow.get("embeddings")]
     taken = {check_path("FILE", path): "the input" for path in inputs if path}
-    for flag, given in (replaced | continued).items():
+    for flag, given in [*replaced.items(), *continued]:
         if given is None:
             continue
         path = check_path(flag, given)
@@ -37,7 +47,7 @@ def check_outputs(options: Namespace) -> None:
                 raise ValueError(f"{flag} names {given}, which is also {use}. Name another file.")
         taken[path] = flag
         # Earlier answers may be read from a file that cannot be written.
-        if flag != "--answers" or options.ask:
+        if flag != "--answers" or (options.ask and given == options.answers[0]):
             check_writable(path, str(given))
         if flag in replaced and path.exists() and not options.overwrite:
             raise ValueError(f"{given} exists. Name another file, or add --overwrite.")
@@ -63,7 +73,74 @@ def write_outputs(
         with replacing(path := _free(options.plot, options.overwrite)) as picture:
             figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
         written.append(f"Saved the plot as {path}.")
+    return written + _write_review(options, file, result)
+
+
+def _audit(options: Namespace) -> Path | None:
+    """Return the table that an audit goes to, unless the report shows it."""
+    is_table = options.audit and not options.report
+    return options.output.with_stem(f"{options.output.stem}.audit") if is_table else None
+
+
+def _write_review(options: Namespace, file: TableFile, result: Any) -> list[str]:
+    written, audit = [], None
+    if options.pairs:
+        pairs = result.pairs().round({"probability": 4})
+        front = pairs[["left", "right", "probability", "linked"]]
+        path = _write_pairs(options.pairs, options, file, pairs, front, {})
+        written.append(f"Wrote {len(pairs):,} pairs to {path}.")
+    if options.audit:
+        audit = result.audit(options.audit, random_seed=options.workflow.get("random_seed"))
+    if audit is not None and audit.empty:
+        audit = None
+        written.append("No two rows have anything in common, so there is nothing to audit.")
+    if options.report:
+        result.report(path := _free(options.report, options.overwrite), audit=audit)
+        written.append(f"Wrote the page {path}. Give the file that it downloads to --answers.")
+    elif audit is not None and (target := _audit(options)):
+        # The model's verdicts are left out, because they would sway the reviewer.
+        front, back = audit[["left", "right", "same"]], {"audit": audit["audit"]}
+        path = _write_pairs(target, options, file, audit, front, back)
+        written.append(f"Wrote {path}. Fill in its column same, and give it to --answers.")
     return written
+
+
+def _write_pairs(
+    path: Path,
+    options: Namespace,
+    file: TableFile,
+    pairs: pd.DataFrame,
+    front: pd.DataFrame,
+    back: dict[str, pd.Series],
+) -> Path:
+    """Write pairs with the cells of both rows, as the input has them."""
+    rows = pairs[["left_row", "right_row"]]
+    table, cells = (front.join(with_cells(rows, x).iloc[:, 2:]) for x in (file.table, file.cells))
+    notations = {
+        f"{name}_{side}": x for name, x in file.notations.items() for side in ("left", "right")
+    }
+    file = file._replace(table=table, cells=cells, header=list(cells), notations=notations)
+    check_fits(path := _free(path, options.overwrite), file)
+    write_table(path, file, back, escape=options.escape)
+    return path
+
+
+def print_accuracy(path: Path, audit: tuple[Design, np.ndarray, np.ndarray], result: Any) -> None:
+    """Say what a judged audit shows, and whether it describes this run."""
+    design, judged, _ = audit
+    say(f"\nAccuracy by the {judged.sum():,} judged pairs of {path}, with 95% intervals:")
+    table = estimate(*audit)
+    for name, form in (("precision", ".3f"), ("recall", ".3f"), ("n_entities", ",.0f")):
+        value, low, high = (f"{x:{form}}".replace("nan", "unknown") for x in table.loc[name])
+        say(f"  {name.removeprefix('n_'):9}  {value} ({low} to {high})")
+    say("Recall leaves out duplicates that have next to no text in common, and those that")
+    say("--block-on or --one-per-source rules out.")
+    if design.fingerprint != fingerprint(result):
+        warnings.warn(
+            f"{path} was drawn from another result, so its accuracy is that of the earlier output "
+            "and not of this one. The same input, flags and --seed give the same result.",
+            stacklevel=1,
+        )
 
 
 def unused_name(name: str, table: pd.DataFrame) -> str:

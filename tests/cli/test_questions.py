@@ -4,9 +4,15 @@ import pandas as pd
 import pytest
 
 import pymc_microcluster as pmc
-from _pymc_microcluster_cli._questions import Answers
+from _pymc_microcluster_cli._answers import Answers
+from pymc_microcluster.tables.files._read import TableFile
 
 CELLS = pd.DataFrame({"name": ["Ann", "Anne", "Bo", "Cy"], "town": "Ely"}, index=[2, 3, 4, 5])
+
+
+def opened(path, cells, *, must_exist):
+    file = TableFile(cells, cells, list(cells), cells.index.to_numpy(), {}, ",", [])
+    return Answers([path], file, will_add=not must_exist)
 
 
 def test_answers_outlast_ctrl_c_and_are_honoured_by_the_next_run(command, monkeypatch):
@@ -36,24 +42,24 @@ def test_answers_outlast_ctrl_c_and_are_honoured_by_the_next_run(command, monkey
 
 def test_answers_follow_their_rows_when_the_table_changes(tmp_path):
     path = tmp_path / "answers.csv"
-    answers = Answers(path, CELLS, must_exist=False)
+    answers = opened(path, CELLS, must_exist=False)
     answers.add((2, 3), True)
     answers.add((3, 4), False)
     assert answers.settles((4, 2)) and not answers.settles((2, 5))
     turned = CELLS[::-1].set_axis(CELLS.index)
-    assert Answers(path, turned, must_exist=True).links() == {
+    assert opened(path, turned, must_exist=True).links() == {
         "together": [[5, 4]],
         "apart": [[4, 3]],
     }
     with pytest.warns(UserWarning, match="Left out 1 of the answers"):
-        assert Answers(path, CELLS.replace("Bo", "Di"), must_exist=True).known == {(2, 3): True}
+        assert opened(path, CELLS.replace("Bo", "Di"), must_exist=True).known == {(2, 3): True}
 
 
 def test_a_file_of_answers_may_be_written_by_hand(tmp_path):
     path = tmp_path / "answers.csv"
     path.write_text("same;left;right\nYes;2;3")
-    Answers(path, CELLS, must_exist=True).add((4, 5), False)
+    opened(path, CELLS, must_exist=False).add((4, 5), False)
     assert path.read_text() == "same;left;right\nYes;2;3\nno;4;5\n"
     path.write_text("name,town\nAnn,Ely\n")
     with pytest.raises(ValueError, match="no file of answers"):
-        Answers(path, CELLS, must_exist=False)
+        opened(path, CELLS, must_exist=False)
