@@ -15,6 +15,8 @@ from pymc_microcluster.decision._losses import (
     expected_loss,
     variation_of_information,
 )
+from pymc_microcluster.diagnostics._cluster_parameters import cluster_parameters
+from pymc_microcluster.diagnostics._cluster_plot import plot_clusters
 from pymc_microcluster.diagnostics._coclustering import coclustering
 from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
 from pymc_microcluster.diagnostics._credible_ball import CredibleBall, credible_ball
@@ -29,10 +31,12 @@ from pymc_microcluster.diagnostics._plots import (
     plot_sizes,
     plot_tradeoff,
 )
+from pymc_microcluster.diagnostics._prediction import ClusterPrediction, predict_clusters
 from pymc_microcluster.diagnostics._prior_check import plot_prior_check, prior_check
 from pymc_microcluster.diagnostics._relabel import relabel
 from pymc_microcluster.diagnostics._scores import PairwiseScores, pairwise_scores
 from pymc_microcluster.diagnostics._stats import partition_stats
+from pymc_microcluster.likelihoods.custom._distribution import Collapsed
 from pymc_microcluster.likelihoods.dense._categorical import CollapsedCategorical
 from pymc_microcluster.likelihoods.dense._mv_normal import CollapsedMvNormal
 from pymc_microcluster.likelihoods.dense._normal import CollapsedNormal
@@ -50,6 +54,7 @@ from pymc_microcluster.priors._crp import CRP
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.priors._esc import ESC
 from pymc_microcluster.priors._fit import PriorFit, fit_prior
+from pymc_microcluster.priors._gibbs import GibbsPrior
 from pymc_microcluster.priors._known_links import KnownLinks
 from pymc_microcluster.priors._mfm import MFM
 from pymc_microcluster.priors._nbnb import NBNB, PERPS
@@ -80,7 +85,9 @@ __all__ = [
     "PERPS",
     "BayesAction",
     "Chaperones",
+    "ClusterPrediction",
     "ClusteringResult",
+    "Collapsed",
     "CollapsedCategorical",
     "CollapsedMultinomial",
     "CollapsedMvNormal",
@@ -94,6 +101,7 @@ __all__ = [
     "DirichletCategorical",
     "DocumentsResult",
     "EncodedRecords",
+    "GibbsPrior",
     "GroupsResult",
     "JointAssignment",
     "KnownLinks",
@@ -111,6 +119,7 @@ __all__ = [
     "best_assignment",
     "check_convergence",
     "cluster_documents",
+    "cluster_parameters",
     "coclustering",
     "compute_loo_log_likelihood",
     "credible_ball",
@@ -128,6 +137,7 @@ __all__ = [
     "pairwise_scores",
     "partition_logp",
     "partition_stats",
+    "plot_clusters",
     "plot_coclustering",
     "plot_items",
     "plot_membership",
@@ -135,6 +145,7 @@ __all__ = [
     "plot_sizes",
     "plot_ternary",
     "plot_tradeoff",
+    "predict_clusters",
     "prior_check",
     "read_table",
     "relabel",

@@ -130,6 +130,11 @@ CALLS = {
         "model": MODEL,
         "random_seed": 0,
     },
+    "cluster_parameters": {"idata": TRACE, "var_name": "y", "reference": LABELS, "model": MODEL},
+    "predict_clusters": {"idata": TRACE, "new": {"y": COUNTS}, "reference": LABELS, "model": MODEL},
+    "plot_clusters": {"idata": TRACE, "points": POINTS, "reference": LABELS},
+    "GibbsPrior": {"n": 6, "log_v": np.zeros(4), "log_w": np.zeros(3)},
+    "Collapsed": {"z": LABELS, "statistics": POINTS, "log_marginal": lambda n, x: x @ x / (n + 1)},
     "CollapsedNormal": {
         "z": LABELS,
         "mu": np.zeros(2),
@@ -214,7 +219,7 @@ def call(name, **changes):
 
 
 def numbers(result):
-    for attribute in ("confidence", "distances", "logp", "codes", "labels"):
+    for attribute in ("confidence", "distances", "logp", "log_density", "codes", "labels"):
         if not isinstance(result, pm.Model) and hasattr(result, attribute):
             return numbers(getattr(result, attribute))
     if hasattr(result, "toarray"):

@@ -54,13 +54,15 @@ def compute_loo_log_likelihood(
             pmc.compute_loo_log_likelihood(idata)
         az.loo(idata)
     """
-    model, terms = _read_model(model, var_names)
-    posterior, values, dims = _posterior(idata), {}, {}
+    model, terms = read_model(model, var_names)
+    posterior, values, dims = read_posterior(idata), {}, {}
     for together in [terms] if joint else [[term] for term in terms]:
         name = "+".join(term.name for term in together)
         with compiling():
-            score = leave_one_out(model, together, next(_points(model, posterior)))
-        values[name] = _stack(posterior, [score(point) for point in _points(model, posterior)])
+            score = leave_one_out(model, together, next(draws_as_points(model, posterior)))
+        values[name] = _stack(
+            posterior, [score(point) for point in draws_as_points(model, posterior)]
+        )
         # Draws of one partition give equal values, and ArviZ refuses to fit a tail to those.
         noise = np.random.default_rng(0).uniform(-_TIE_BREAK, _TIE_BREAK, values[name].shape[:2])
         values[name] += noise[..., None] * np.clip(np.abs(values[name]), 1, 1e6)
@@ -98,21 +100,23 @@ def sample_conditional_predictive(
     trace
         ``idata``, with the replicates in its ``posterior_predictive`` group.
     """
-    model, terms = _read_model(model, var_names)
-    posterior, rng, values, dims = _posterior(idata), check_seed(random_seed), {}, {}
+    model, terms = read_model(model, var_names)
+    posterior, rng, values, dims = read_posterior(idata), check_seed(random_seed), {}, {}
     for term in terms:
         op = term.owner.op
         with compiling():
             graphs = [model.rvs_to_values[term], *op.dist_params(term.owner)]
             inputs = PointFunction(model, graphs, {"mode": "FAST_COMPILE"})
-        draws = [op.draw_given(rng, *inputs(point)) for point in _points(model, posterior)]
+        draws = [op.draw_given(rng, *inputs(point)) for point in draws_as_points(model, posterior)]
         values[term.name] = _stack(posterior, draws).astype(term.dtype, copy=False)
         dims[term.name] = list(model.named_vars_to_dims.get(term.name) or ())
     _store(idata, "posterior_predictive", values, dims, model)
     return idata
 
 
-def _read_model(model: Any, var_names: Any) -> tuple[pm.Model, list[Any]]:
+def read_model(
+    model: Any, var_names: Any, argument: str = "var_names"
+) -> tuple[pm.Model, list[Any]]:
     """Return the model, and those of its collapsed variables that ``var_names`` asks for."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, pm.Model):
@@ -130,19 +134,19 @@ def _read_model(model: Any, var_names: Any) -> tuple[pm.Model, list[Any]]:
     names = list(found) if var_names is None else np.ravel(var_names).tolist()
     if not names or any(not isinstance(name, str) or name not in found for name in names):
         raise ValueError(
-            f"var_names is {var_names!r}, but the collapsed variables are {list(found)}."
+            f"{argument} names {var_names!r}, but the collapsed variables are {list(found)}."
         )
     return model, [found[name] for name in dict.fromkeys(names)]
 
 
-def _posterior(idata: Any) -> Any:
+def read_posterior(idata: Any) -> Any:
     posterior = getattr(idata, "posterior", None)
     if not {"chain", "draw"} <= set(getattr(posterior, "sizes", ())):
         raise ValueError("idata must be what pm.sample returns, with chains of posterior draws.")
     return posterior
 
 
-def _points(model: pm.Model, posterior: Any) -> Iterator[Point]:
+def draws_as_points(model: pm.Model, posterior: Any) -> Iterator[Point]:
     """Yield the draws on the transformed scales on which the model's graphs take them."""
     if missing := [rv.name for rv in model.free_RVs if rv.name not in posterior.data_vars]:
         raise ValueError(f"idata has no draws of {missing}. Pass a whole trace of this model.")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
@@ -69,6 +70,25 @@ class CollapsedRV(NumpyRV):
         """Draw like ``draw``, but with the clusters' parameters from their posterior."""
         raise NotImplementedError
 
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
+        """Draw the parameters of the clusters in use, in the order of their labels.
+
+        Each is given by name, as the names of its axes after the first, and its array.
+        """
+        raise ValueError(
+            "var_name must have parameters for each cluster. For the true values of NoisyRecords, "
+            "use deduplicate and its result's entities()."
+        )
+
+    def with_rows(self, observed: np.ndarray, new: Any, *params: np.ndarray) -> tuple:
+        """Check ``new`` rows, and return an Op and its data that have them after the observed.
+
+        Also returns what stands in for the last parameters, if those depend on the rows.
+        """
+        raise ValueError(
+            "records are encoded as a whole table. Use deduplicate and its result's match()."
+        )
+
     def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
         """Check and index the data; ``params`` are the values at the model's starting point."""
         raise NotImplementedError
@@ -119,6 +139,13 @@ def check_labels(z: Any, n: int | None = None) -> tuple[Any, int]:
             f"z has {length} labels, but the data have {n} rows. Give one label for each row."
         )
     return z, length
+
+
+def draw_dirichlet(rng: np.random.Generator, alpha: np.ndarray) -> np.ndarray:
+    """Draw along the last axis, in logs since a tiny weight's gamma underflows; 0 stays 0."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(rng.gamma(alpha + 1)) - rng.exponential(size=alpha.shape) / alpha
+    return scipy.special.softmax(logs, axis=-1)
 
 
 def static_shape(variable: Any) -> tuple[int, ...]:

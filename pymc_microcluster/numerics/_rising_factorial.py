@@ -111,3 +111,11 @@ def vector_log_rising(base: float, count: float) -> float:
     shift = _rising_by_eight(base) / _rising_by_eight(base + count)
     leading = (low - 0.5) * vector_log(high / low) + count * (vector_log(high) - 1.0)
     return leading + (_stirling_remainder(high) - _stirling_remainder(low)) + vector_log(shift)
+
+
+@inlined
+def vector_log_gamma(x: float) -> float:
+    """Return ``lgamma(x)`` in the same way, and in the same range."""
+    high = x + 8.0
+    leading = (high - 0.5) * vector_log(high) - high + HALF_LOG_TWO_PI
+    return leading + _stirling_remainder(high) - vector_log(_rising_by_eight(x))

@@ -30,6 +30,7 @@ class SymmetricRV(UrnRV):
     signature = "()->(n)"
     _print_name = _PRINT_NAME
     argument_names = ("alpha",)
+    has_fixed_labels = True
 
     def log_v(self, n_clusters: Any, alpha: Any) -> Any:
         return log_rising(float(self.n_labels), n_clusters, step=-1.0)
@@ -56,6 +57,7 @@ class AsymmetricRV(PartitionRV):
     signature = "(k)->(n)"
     _print_name = _PRINT_NAME
     argument_names = ("alpha",)
+    has_fixed_labels = True
     exchangeable = False
 
     def log_z(self, alpha: Any) -> Any:

@@ -51,7 +51,7 @@ class ESCRV(PartitionRV):
         return super().partition_logp(sizes, counts, head(log_mu, sizes.max()))
 
     def size_log_weights(self, log_mu: Any) -> Any:
-        log_mu = without_impossible_tail(log_mu)
+        log_mu = without_impossible_tail(log_mu)[: self.n]
         return log_factorial(pt.arange(1, log_mu.shape[0] + 1)) + log_mu
 
     def sample(self, rng: np.random.Generator, log_mu: Any) -> np.ndarray:
@@ -105,7 +105,7 @@ class ESC(PartitionPrior):
     @classmethod
     def dist(cls, n: int | None = None, size_dist: Any = None, **kwargs: Any) -> Any:
         n = count_items(n, kwargs.get("shape"))
-        log_mu = log_pmf("size_dist", size_dist, n)
+        log_mu = log_pmf("size_dist", size_dist, n + 1)  # A new item may make the size n + 1.
         if (typical := typical_log_pmf(log_mu)) is not None and not typical[0] > -np.inf:
             solve_or_raise(typical, n)
         return partition_rv(ESCRV, n, [log_mu], **kwargs)

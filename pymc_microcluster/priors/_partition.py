@@ -1,6 +1,7 @@
 """The base of the priors with ``P(partition) = V(K) ∏_c W(s_c) / Z``."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,19 @@ class PartitionRV(LabelPrior, NumpyRV):
     __props__ = (*NumpyRV.__props__, "n", "n_labels")
     dtype = "int64"
     exchangeable = True
+    #: Whether the number of labels is part of the prior, and does not just follow ``n``.
+    has_fixed_labels = False
 
     def __init__(self, n: int, n_labels: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.n, self.n_labels = n, n_labels
+
+    def with_another_item(self) -> "PartitionRV":
+        """Return the Op of the same prior for ``n + 1`` items."""
+        op = copy.copy(self)
+        op.n += 1
+        op.n_labels += self.n_labels == self.n and not self.has_fixed_labels
+        return op
 
     def log_v(self, n_clusters: Any, *params: Any) -> Any:
         """Return ``log V`` of a number of clusters, or of each in an array."""
@@ -187,7 +197,7 @@ class PartitionPrior(pm.Discrete):
 
 
 def partition_rv(
-    kind: type[PartitionRV],
+    kind: Callable[..., PartitionRV],
     n: int | None,
     params: Sequence[Any],
     *,
@@ -275,4 +285,5 @@ def _logp(op: PartitionRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: 
 @_support_point.register(PartitionRV)
 def _starting_labels(op: PartitionRV, rv: Any, *inputs: Any) -> Any:
     params = op.core_params(op.make_node(*inputs))
-    return pt.broadcast_to(op.start(*params), rv.shape)
+    # PyMC 5 would draw ``rv`` to learn its shape, and not every prior can be drawn.
+    return pt.broadcast_to(op.start(*params), rv.shape if rv.ndim > 1 else (op.n,))

@@ -73,8 +73,8 @@ def read_prior(name: str, dist: Any) -> tuple[PartitionRV, list[Any]]:
     node = getattr(dist, "owner", None)
     if node is None or not isinstance(node.op, PartitionRV):
         raise TypeError(
-            f"{name} must be an NBNB, PERPS, ESC, CRP, MFM or DirichletCategorical variable, "
-            f"such as CRP.dist(100, 2.0), but it is {dist!r}."
+            f"{name} must be an NBNB, PERPS, ESC, CRP, MFM, DirichletCategorical or GibbsPrior "
+            f"variable, such as CRP.dist(100, 2.0), but it is {dist!r}."
         )
     return node.op, node.op.core_params(node)
 

@@ -14,6 +14,7 @@ from scipy import stats
 from pymc_microcluster.priors._crp import CRP
 from pymc_microcluster.priors._dirichlet_categorical import DirichletCategorical
 from pymc_microcluster.priors._esc import ESC
+from pymc_microcluster.priors._gibbs import GibbsPrior
 from pymc_microcluster.priors._mfm import MFM
 from pymc_microcluster.priors._nbnb import NBNB, PERPS
 from pymc_microcluster.priors._probabilities import n_clusters_pmf, partition_logp
@@ -88,6 +89,21 @@ CASES = {
         lambda n, w: ESC.dist(n, [0.0, w, 1 - w]),
         (0.7,),
         sized(lambda s: {2: 0.7, 3: 0.3}.get(s, 0)),
+    ),
+    "gibbs": (
+        lambda n, v, w: GibbsPrior.dist(n, v * np.sqrt(np.arange(9)), w * np.cos(np.arange(5))),
+        (0.8, -1.3),
+        lambda s: (
+            (max(s) <= 5) * np.exp(0.8 * np.sqrt(len(s) - 1) - 1.3 * np.cos(np.array(s) - 1).sum())
+        ),
+    ),
+    "gibbs of two or three": (
+        lambda n, v: GibbsPrior.dist(n, [-np.inf, v, 0.0], [-np.inf, 0, 1, -1, 0.5]),
+        (0.4,),
+        lambda s: (
+            {2: np.exp(0.4), 3: 1}.get(len(s), 0)
+            * np.exp(np.array([-np.inf, -np.inf, 0, 1, -1, 0.5] + [-np.inf] * 3)[list(s)].sum())
+        ),
     ),
 }
 every_case = pytest.mark.parametrize("case", CASES)

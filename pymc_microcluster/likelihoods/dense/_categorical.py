@@ -10,7 +10,12 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_microcluster._pymc._ops import call_with_gradient
 from pymc_microcluster._runtime._checks import as_floats
-from pymc_microcluster.likelihoods._base import Observations, collapsed_rv, static_shape
+from pymc_microcluster.likelihoods._base import (
+    Observations,
+    collapsed_rv,
+    draw_dirichlet,
+    static_shape,
+)
 from pymc_microcluster.likelihoods.dense._categorical_scorer import (
     LISTED,
     SMALLEST_ALPHA,
@@ -130,6 +135,14 @@ class CollapsedCategoricalRV(ColumnsRV):
     def __init__(self, data_shape: tuple[int, ...], n_levels: tuple, **kwargs: Any) -> None:
         super().__init__(data_shape, **kwargs)
         self.n_levels = n_levels
+
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
+        (labels, count), codes = compact_labels(params[0]), self.table(observed).astype(np.int64)
+        is_level = np.arange(max(self.n_levels)) < np.array(self.n_levels)[:, None]
+        weights, (items, fields) = np.zeros((count, *is_level.shape)), np.nonzero(codes >= 0)
+        weights[:, is_level] = params[1]
+        np.add.at(weights, (labels[items], fields, codes[items, fields]), 1)
+        return {"p": (("column", "level"), draw_dirichlet(rng, weights))}
 
     def draw_given(
         self, rng: np.random.Generator, observed: Any, *params: np.ndarray

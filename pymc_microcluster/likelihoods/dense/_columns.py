@@ -1,5 +1,6 @@
 """What the likelihoods of a dense table share: its checks, and parameters for each column."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -54,6 +55,18 @@ class ColumnsRV(CollapsedRV):
         rules = {f"{name} > 0": named[name] > 0 for name in self.positive}
         return check_parameters(logp, *rules.values(), msg=", ".join(rules))
 
+    def with_rows(self, observed: np.ndarray, new: Any, *params: np.ndarray) -> tuple:
+        rows, op = self.check_data(new), copy.copy(self)
+        if rows[0].size != observed[0].size:
+            raise ValueError(
+                f"it needs a row of {observed[0].size} columns for each item, but has shape "
+                f"{rows.shape}."
+            )
+        op.data_shape = (len(rows), *self.data_shape[1:])
+        op.observations(rows := rows.reshape(op.data_shape), *params)
+        op.data_shape = (len(observed) + len(rows), *self.data_shape[1:])
+        return op, np.concatenate([observed, rows]), []
+
     def table(self, value: Any) -> Any:
         """Return the data, as an array or a graph, with one row for each item."""
         if isinstance(value, Variable):
@@ -80,30 +93,30 @@ class ColumnsDistribution(CollapsedDistribution):
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
 
-def read_table(observed: Any) -> np.ndarray:
+def read_table(observed: Any, name: str = "observed") -> np.ndarray:
     """Copy ``observed`` into a float array of one or two dimensions, with NaN for missing cells."""
     if isinstance(observed, Variable):
         observed = extract_obs_data(observed)
     if scipy.sparse.issparse(observed):
-        raise ValueError("observed is sparse. Use CollapsedMultinomial for sparse counts.")
+        raise ValueError(f"{name} is sparse. Use CollapsedMultinomial for sparse counts.")
     if isinstance(observed, pd.DataFrame | pd.Series):
         observed = np.where(observed.isna(), np.nan, observed.astype(object))
     elif np.ma.isMaskedArray(observed):
         observed = np.ma.filled(observed.astype(np.float64), np.nan)
-    table = as_floats("observed", observed).copy()
+    table = as_floats(name, observed).copy()
     if table.ndim not in (1, 2) or table.size == 0:
         raise ValueError(
-            f"observed must have shape (n,) or (n, columns) and not be empty, but it has shape "
+            f"{name} must have shape (n,) or (n, columns) and not be empty, but it has shape "
             f"{table.shape}."
         )
     return table
 
 
-def refuse_cells(table: np.ndarray, wrong: np.ndarray, rule: str) -> None:
+def refuse_cells(table: np.ndarray, wrong: np.ndarray, rule: str, name: str = "observed") -> None:
     """Raise a ValueError that names the first wrong cell, if there is one."""
     if wrong.any():
         at = np.argwhere(wrong)[0].tolist()
-        raise ValueError(f"observed must hold {rule}, but observed{at} is {table[tuple(at)]:g}.")
+        raise ValueError(f"{name} must hold {rule}, but {name}{at} is {table[tuple(at)]:g}.")
 
 
 def read_shape(z: Any, shape: Any, default: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:

@@ -141,9 +141,8 @@ class CollapsedMvNormalRV(ColumnsRV):
     argument_names = ("z", "mu", "kappa", "nu", "scale")
     check_data = staticmethod(_check_rows)
 
-    def draw_given(
-        self, rng: np.random.Generator, observed: Any, *params: np.ndarray
-    ) -> np.ndarray:
+    def _draw_roots(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> tuple:
+        """Draw each cluster's mean, and an ``R`` for which ``Rᵀ R`` is its covariance."""
         z, mu, kappa, nu, scale = params
         (labels, count), d = compact_labels(z), len(mu)
         values = np.full((len(z), d), np.nan) if observed is None else self.table(observed)
@@ -159,10 +158,21 @@ class CollapsedMvNormalRV(ColumnsRV):
         freedom = nu + given.sizes[:, None] - np.arange(d)
         bartlett[:, range(d), range(d)] = np.sqrt(np.maximum(rng.chisquare(freedom), 1e-200))
         roots = np.linalg.solve(bartlett, roots.transpose(0, 2, 1))
-        noise = rng.standard_normal((len(z), d))
-        noise += (rng.standard_normal((count, d)) / np.sqrt(kappa + given.sizes)[:, None])[labels]
-        rows = (mu + share[:, None] * given.gaps)[labels]
-        for axis in range(d):
+        noise = rng.standard_normal((count, d)) / np.sqrt(kappa + given.sizes)[:, None]
+        return mu + share[:, None] * given.gaps + np.einsum("ci,cij->cj", noise, roots), roots
+
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
+        means, roots = self._draw_roots(rng, observed, *params)
+        covariances = roots.transpose(0, 2, 1) @ roots
+        return {"mu": (("column",), means), "cov": (("column", "column_2"), covariances)}
+
+    def draw_given(
+        self, rng: np.random.Generator, observed: Any, *params: np.ndarray
+    ) -> np.ndarray:
+        means, roots = self._draw_roots(rng, observed, *params)
+        labels = compact_labels(params[0])[0]
+        rows, noise = means[labels], rng.standard_normal((len(labels), means.shape[1]))
+        for axis in range(rows.shape[1]):
             rows += roots[labels, axis] * noise[:, [axis]]
         return rows.reshape(self.data_shape)
 

@@ -87,9 +87,7 @@ class CollapsedNormalRV(ColumnsRV):
     positive = ("kappa", "alpha", "beta")
     check_data, log_marginal = staticmethod(check_values), staticmethod(_log_marginal)
 
-    def draw_given(
-        self, rng: np.random.Generator, observed: Any, *params: np.ndarray
-    ) -> np.ndarray:
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
         z, mu, kappa, alpha, beta = params
         labels, count = compact_labels(z)
         if observed is not None:
@@ -99,6 +97,13 @@ class CollapsedNormalRV(ColumnsRV):
             mu, kappa = mu + share * gap, kappa + sizes
         sigma = np.sqrt(beta / rng.gamma(alpha, size=(count, mu.shape[-1])))
         means = rng.normal(mu, sigma / np.sqrt(kappa))
+        return {"mu": (("column",), means), "sigma": (("column",), sigma)}
+
+    def draw_given(
+        self, rng: np.random.Generator, observed: Any, *params: np.ndarray
+    ) -> np.ndarray:
+        (_, means), (_, sigma) = self.draw_parameters(rng, observed, *params).values()
+        labels = compact_labels(params[0])[0]
         return rng.normal(means[labels], sigma[labels]).reshape(self.data_shape)
 
     def log_alone(self, observed: np.ndarray, *params: np.ndarray) -> np.ndarray:

@@ -123,16 +123,19 @@ class CollapsedPoissonRV(ColumnsRV):
     positive = ("alpha", "beta")
     check_data, log_marginal = staticmethod(_check_counts), staticmethod(_log_marginal)
 
-    def draw_given(
-        self, rng: np.random.Generator, observed: Any, *params: np.ndarray
-    ) -> np.ndarray:
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
         z, alpha, beta = params
         labels, count = compact_labels(z)
         if observed is not None:
             alpha = alpha + sum_by_cluster(labels, count, self.table(observed))
             beta = beta + np.bincount(labels)[:, None]
-        rates = rng.gamma(alpha, 1 / beta, (count, alpha.shape[-1]))
-        return rng.poisson(rates[labels]).reshape(self.data_shape)
+        return {"rate": (("column",), rng.gamma(alpha, 1 / beta, (count, alpha.shape[-1])))}
+
+    def draw_given(
+        self, rng: np.random.Generator, observed: Any, *params: np.ndarray
+    ) -> np.ndarray:
+        [(_, rates)] = self.draw_parameters(rng, observed, *params).values()
+        return rng.poisson(rates[compact_labels(params[0])[0]]).reshape(self.data_shape)
 
     def log_alone(self, observed: np.ndarray, *params: np.ndarray) -> np.ndarray:
         values = self.table(observed)

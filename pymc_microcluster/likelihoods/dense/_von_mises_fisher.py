@@ -123,17 +123,20 @@ class CollapsedVonMisesFisherRV(ColumnsRV):
     positive = ("kappa",)
     check_data, log_marginal = staticmethod(_check_vectors), staticmethod(_log_marginal)
 
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
+        (labels, count), kappa, eta = compact_labels(params[0]), *params[1:]
+        if observed is None:
+            return {"direction": (("column",), _draw_around(rng, eta, count))}
+        sums = cluster_counts(unit_rows(self.table(observed))[0], labels, count)
+        directions = [_draw_around(rng, eta + kappa * total, 1)[0] for total in sums]
+        return {"direction": (("column",), np.array(directions))}
+
     def draw_given(
         self, rng: np.random.Generator, observed: Any, *params: np.ndarray
     ) -> np.ndarray:
-        z, kappa, eta = params
-        (labels, count), vectors = compact_labels(z), np.empty(self.data_shape)
+        labels, kappa, vectors = compact_labels(params[0])[0], params[1], np.empty(self.data_shape)
         members = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
-        if observed is None:
-            directions = list(_draw_around(rng, eta, count))
-        else:
-            sums = cluster_counts(unit_rows(self.table(observed))[0], labels, count)
-            directions = [_draw_around(rng, eta + kappa * total, 1)[0] for total in sums]
+        [(_, directions)] = self.draw_parameters(rng, observed, *params).values()
         for rows, direction in zip(members, directions, strict=True):
             vectors[rows] = _draw_around(rng, kappa * direction, len(rows))
         return vectors

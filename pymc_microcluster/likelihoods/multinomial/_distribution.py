@@ -19,6 +19,7 @@ from pymc_microcluster.likelihoods._base import (
     Observations,
     check_labels,
     collapsed_rv,
+    draw_dirichlet,
     static_shape,
 )
 from pymc_microcluster.likelihoods.multinomial._scorer import (
@@ -127,6 +128,19 @@ class MultinomialRV(CollapsedRV):
         padded = np.zeros((np.minimum(lengths, self.n_words).sum(), 3), self.dtype)
         padded[: counts.nnz] = _entries(counts)
         return padded
+
+    def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
+        z, alpha, _ = params
+        seen = cluster_counts(self.matrix(observed, len(z)).astype(float), *compact_labels(z))
+        return {"p": (("column",), draw_dirichlet(rng, alpha + seen.toarray()))}
+
+    def with_rows(self, observed: np.ndarray, new: Any, *params: np.ndarray) -> tuple:
+        rows = as_count_matrix("it", new)
+        if rows.shape[1] != self.n_words:
+            raise ValueError(f"it needs {self.n_words} columns, but has shape {rows.shape}.")
+        counts = scipy.sparse.vstack([self.matrix(observed, len(params[1])), rows], "csr", np.int64)
+        op = MultinomialRV(n_words=self.n_words, entries=True)
+        return op, _entries(counts), [counts.sum(axis=1)]
 
     def logp(self, value: Any, z: Any, *params: Any) -> Any:
         alpha, lengths = params
