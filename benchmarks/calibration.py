@@ -14,6 +14,7 @@ from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.calibration import CASES, p_value, ranks
+from tests.diagnostics.test_cluster_parameters import FAMILIES, smallest_p_value
 
 KEPT = 9
 
@@ -52,3 +53,8 @@ if __name__ == "__main__":
         )
     print_table(rows)
     plot(found, arguments.repeats).savefig(arguments.picture, dpi=80)
+    rows = [
+        {"likelihood": kind.__name__, "p": smallest_p_value(simulate, arguments.repeats)}
+        for simulate, (kind, *_) in FAMILIES.items()
+    ]
+    print_table(rows, "cluster_parameters")
