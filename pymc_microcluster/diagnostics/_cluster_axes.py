@@ -3,20 +3,22 @@
 An axis is counted from zero after the chain and the draw. Lengths do not always tell: a square
 matrix may have clusters on one axis or on both, and under a prior with ``n`` labels the items are
 as many as the labels. Then the draws decide, since only the right reading undoes the switching.
-If they do not decide clearly, the first axis that fits is taken with a warning, provided that the
-user listed the variable or it has no other. Otherwise the user has to decide.
+If they do not decide clearly, the user has to, or else to give the model: see ``_model_axes``.
 """
 
 import itertools
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pymc_microcluster.decision._draws import Draws
+from pymc_microcluster.diagnostics._own_variables import own_variables
 
 Axes = tuple[int, ...]
+#: In place of axes, this says that a variable's values are labels.
+LABELS: Axes = (-1,)
+_WAY_OUT = "Pass model=, so that relabel can check its result against the logp"
 
 #: The draws support a reading if it leaves less than this share of every rival's variance.
 _CLEAR = 0.5
@@ -29,30 +31,56 @@ def sample_dims(variable: Any) -> list[str]:
 
 def permute_parameters(posterior: Any, axes: Mapping[str, Axes], permutations: np.ndarray) -> None:
     """In each draw ``t``, give cluster ``permutations[t, j]`` the values that ``j`` had."""
-    sources = np.argsort(permutations, axis=1)
     for name in axes:
-        variable = posterior[name]
-        leading = variable.get_axis_num(sample_dims(variable))
-        shape = [variable.shape[axis] for axis in leading]
-        values = _take(_by_draw(variable), axes[name], sources)
-        values = np.moveaxis(values.reshape(*shape, *values.shape[1:]), range(len(shape)), leading)
-        posterior[name] = variable.copy(data=values)
+        set_draws(posterior, name, permuted(by_draw(posterior[name]), axes[name], permutations))
+
+
+def permuted(values: np.ndarray, axes: Axes, permutations: np.ndarray) -> np.ndarray:
+    """Return the draws of one variable, permuted along ``axes`` or as labels."""
+    if axes != LABELS:
+        return _take(values, axes, np.argsort(permutations, axis=1))
+    labels = np.take_along_axis(permutations, values.reshape(len(values), -1), axis=1)
+    return labels.reshape(values.shape).astype(values.dtype)
+
+
+def set_draws(posterior: Any, name: str, values: np.ndarray) -> None:
+    """Replace a variable's values by some that are laid out as :func:`by_draw` returns them."""
+    variable = posterior[name]
+    leading = variable.get_axis_num(sample_dims(variable))
+    shape = [variable.shape[axis] for axis in leading]
+    values = np.moveaxis(values.reshape(*shape, *values.shape[1:]), range(len(shape)), leading)
+    posterior[name] = variable.copy(data=values)
+
+
+def subsets(axes: Iterable[int]) -> list[Axes]:
+    """List the sets of one or more of ``axes``, the smallest first."""
+    axes = list(axes)
+    return [some for size in range(len(axes)) for some in itertools.combinations(axes, size + 1)]
 
 
 class ClusterAxes:
     """What ``relabel``'s ``parameters`` and ``dim`` say about the variables of ``group``.
 
-    ``count`` is the number of labels, or None if only the labels themselves tell.
+    ``count`` is the number of labels, or None if only the labels themselves tell. ``n_labels`` is
+    that number according to the model, if there is one.
     """
 
     def __init__(
-        self, group: Any, var_name: str, draws: Draws, parameters: Any, dim: str | None
+        self,
+        group: Any,
+        var_name: str,
+        draws: Draws,
+        parameters: Any,
+        dim: str | None,
+        n_labels: int | None,
     ) -> None:
         self._group, self._dim, self._n_items = group, dim, draws.n_items
+        self._name, self._n_labels = var_name, n_labels
         self._item_dim = _own_axes(group[var_name])[0][0]
         self._listed = parameters is not None
         others = [name for name in group.data_vars if name != var_name]
-        chosen = others
+        # PyMC's name for missing cells, which may happen to be as many as the clusters.
+        chosen = [name for name in others if not name.endswith("_unobserved")]
         if parameters is not None:
             chosen = [parameters] if isinstance(parameters, str) else list(parameters)
         if not set(chosen) <= set(others):
@@ -68,23 +96,77 @@ class ClusterAxes:
                 f"parameters names {unfit}, with no dimension that the labels can index."
             )
 
-    def settle(self, permutations: np.ndarray, occupied: np.ndarray) -> dict[str, Axes]:
-        """Return each variable's axes to permute; ``occupied`` are the reference's labels."""
-        if (permutations == np.arange(permutations.shape[1])).all():
-            return {}
+    def demanded(self) -> dict[str, list[Axes]]:
+        """Return the readings of each variable that the arguments say is to be permuted."""
+        told = self._listed or self._dim is not None
+        return {n: self._readings(n, fits)[0] for n, fits in self._fits.items() if told and fits}
+
+    def settle(
+        self, permutations: np.ndarray, occupied: np.ndarray, trace: Any, skipped: Iterable[str]
+    ) -> dict[str, Axes]:
+        """Return each variable's axes to permute; ``occupied`` are the reference's labels.
+
+        ``skipped`` are the variables that a model has settled.
+        """
         sources, settled = np.argsort(permutations, axis=1), {}
+        rest = [n for n in self._group.data_vars if n != self._name and n not in skipped]
+        labels = [name for name in rest if self._may_be_labels(name, trace)]
         for name, fits in self._fits.items():
-            if not fits:
+            if not fits or name not in rest or name in labels:
                 continue
             readings, default = self._readings(name, fits)
             found: Axes | None = readings[0]
             if len(readings) > 1:
-                found = _supported(_by_draw(self._group[name]), readings, sources, occupied)
+                found = _supported(by_draw(self._group[name]), readings, sources, occupied)
             if found is None:
-                found = default or self._guess(name)
+                found = default or self._by_data(name, trace)
             if found:
                 settled[name] = found
+        rest = [name for name in rest if name not in settled and name not in labels]
+        if rest and not self._listed:
+            self._refuse_own_variables(rest, sources[:, occupied], trace)
+        if not (labels and settled):
+            return settled
+        switch = all(
+            _supported(by_draw(self._group[name]), [axes], sources, occupied)
+            for name, axes in settled.items()
+        )
+        spare = any(self.count in dict(_own_axes(self._group[name])).values() for name in rest)
+        for name in labels:
+            values = by_draw(self._group[name])
+            before, after = map(_disagreement, (values, permuted(values, LABELS, permutations)))
+            if switch and before < _CLEAR * after:
+                continue  # It would have switched with these parameters if it indexed them.
+            # Permuting all labels with all parameters is right, whichever indexes which.
+            if spare or not (after < _CLEAR * before or _has_bounds(trace, name)):
+                raise ValueError(
+                    f"{name} may hold labels too, and the draws do not show whether it indexes "
+                    f"{list(settled)}. {_WAY_OUT}, or drop {name} from the trace."
+                )
+            settled[name] = LABELS
         return settled
+
+    def _may_be_labels(self, name: str, trace: Any) -> bool:
+        variable = self._group[name]
+        if self.count is None or variable.dtype.kind not in "iu" or not _own_axes(variable):
+            return False
+        if self._fits.get(name) and (self._listed or self.count != self._n_items):
+            return False
+        # Zeros and ones beside more than two clusters are taken for indicators.
+        lowest_top = 0 if _has_bounds(trace, name) else min(2, self.count - 1)
+        return bool(variable.min() >= 0 and lowest_top <= variable.max() < self.count)
+
+    def _refuse_own_variables(self, names: list[str], sources: np.ndarray, trace: Any) -> None:
+        variables = {name: by_draw(self._group[name]) for name in names}
+        if own := own_variables(variables, self._last_labels(), sources, _tables(trace)):
+            raise ValueError(
+                f"Each of {own} seems to belong to one cluster, and relabel cannot permute "
+                f"separate variables. Make them one vector. Is that not so? {_WAY_OUT}, or "
+                "list the per-cluster variables in parameters."
+            )
+
+    def _last_labels(self) -> np.ndarray:
+        return by_draw(self._group[self._name])[-1].astype(np.int64)
 
     def _read_axes(self, name: str, given: Any) -> Axes:
         dims = [dim for dim, _ in self._shapes[name]]
@@ -108,8 +190,12 @@ class ClusterAxes:
         for name, axes in self._given.items():
             return self._shapes[name][axes[0]][1]
         lengths = [size for shape in self._shapes.values() for _, size in shape]
+        if self._n_labels in lengths:
+            return self._n_labels
         count = min((size for size in lengths if size > draws.highest), default=None)
         if count is not None and count > draws.highest + 1 and not self._listed:
+            if self._n_labels is not None:
+                return None
             raise ValueError(
                 f"The labels reach {draws.highest}, and no variable has {draws.highest + 1} "
                 "entries. Name the per-cluster variables with parameters or dim, or pass "
@@ -130,8 +216,7 @@ class ClusterAxes:
         if name in self._given:
             return [fits], None
         dims = [dim for dim, _ in self._shapes[name]]
-        lengths = range(1, len(fits) + 1)
-        readings = [axes for size in lengths for axes in itertools.combinations(fits, size)]
+        readings = subsets(fits)
         if self._dim is not None or self._listed:
             first = fits[0] if self._dim is None else dims.index(self._dim)
             alike = tuple(axis for axis in fits if self._same_names(dims[axis], dims[first]))
@@ -163,22 +248,50 @@ class ClusterAxes:
     def _has_names(self, dim: str) -> bool:
         return self._group[dim].to_numpy().tolist() != list(range(self._group.sizes[dim]))
 
-    def _guess(self, name: str) -> Axes:
-        """Take the first axis that fits with a warning, or raise if nothing speaks for it."""
+    def _by_data(self, name: str, trace: Any) -> Axes:
+        """Return the axis by which some square parameter follows a table of data, or raise."""
+        tables = _tables(trace)
+        shape, square = (self._n_items, self.count), (self.count, self.count)
+        # Only data on pairs of items could read a matrix of clusters by clusters.
+        if self.count != self._n_items and all(t.shape in (shape, shape[:1]) for t in tables):
+            labels = self._last_labels()
+            last = {other: by_draw(self._group[other])[-1] for other in self._fits}
+            matrices = [x for x in last.values() if x.shape == square == last[name].shape]
+            for table, x in itertools.product([t for t in tables if t.ndim == 2], matrices):
+                misfits = [_misfit(rows[labels], table) for rows in (x, x.T)]
+                if min(misfits) < _CLEAR * max(misfits):
+                    return (int(np.argmin(misfits)),)
         fitting = {self._shapes[name][axis][0] for axis in self._fits[name]}
         rivals = {self._shapes[n][axis][0] for n, axes in self._fits.items() for axis in axes}
         dims = sorted(fitting if len(fitting) > 1 else rivals | {self._item_dim})
         dims = [dim for dim in dims if self._group.sizes[dim] == self.count]
-        message = (
+        raise ValueError(
             f"The dimensions {dims} all have length {self.count}, so it is unclear which axes of "
-            f"{name} run over clusters, if any. List the per-cluster variables with their axes, "
-            f'as in parameters={{"{name}": 0}}, or (0, 1) for a matrix of clusters by clusters.'
+            f"{name} run over clusters, if any. {_WAY_OUT}, or list the per-cluster "
+            f'variables with their axes, as in parameters={{"{name}": 0}}, or (0, 1) for a matrix '
+            "of clusters by clusters."
         )
-        if not self._listed and (len(self._fits[name]) > 1 or len(self._named_dims()) > 1):
-            raise ValueError(message)
-        first = self._fits[name][0]
-        warnings.warn(f"Only axis {first} of {name} was permuted. {message}", stacklevel=4)
-        return (first,)
+
+
+def _tables(trace: Any) -> list[np.ndarray]:
+    observed = getattr(getattr(trace, "observed_data", None), "data_vars", {})
+    return [np.asarray(observed[name]) for name in observed]
+
+
+def _has_bounds(trace: Any, name: str) -> bool:
+    return f"{name}_min_size" in getattr(getattr(trace, "constant_data", None), "data_vars", ())
+
+
+def _misfit(fitted: np.ndarray, table: np.ndarray) -> float:
+    """Return the share of the table's variance that no rising line through ``fitted`` explains."""
+    known = np.isfinite(table)
+    with np.errstate(all="ignore"):
+        return 1 - np.fmax(np.corrcoef(fitted[known], table[known])[0, 1], 0) ** 2
+
+
+def _disagreement(labels: np.ndarray) -> float:
+    """Return how often an item's label differs between two draws, in a fixed sample of pairs."""
+    return float((labels != np.random.default_rng(0).permutation(labels)).mean())
 
 
 def _own_axes(variable: Any) -> list[tuple[str, int]]:
@@ -187,7 +300,7 @@ def _own_axes(variable: Any) -> list[tuple[str, int]]:
     return [(dim, size) for dim, size in axes if dim not in sample_dims(variable)]
 
 
-def _by_draw(variable: Any) -> np.ndarray:
+def by_draw(variable: Any) -> np.ndarray:
     """Return the values with all draws on the first axis."""
     leading = variable.get_axis_num(sample_dims(variable))
     values = np.moveaxis(variable.to_numpy(), leading, range(len(leading)))

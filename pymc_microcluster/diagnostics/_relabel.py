@@ -1,8 +1,10 @@
 """Undoing label switching."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_microcluster.decision._draws import (
     Draws,
@@ -13,7 +15,14 @@ from pymc_microcluster.decision._draws import (
     read_labels,
 )
 from pymc_microcluster.decision._naming import MAX_TABLE
-from pymc_microcluster.diagnostics._cluster_axes import ClusterAxes, permute_parameters, sample_dims
+from pymc_microcluster.diagnostics._cluster_axes import (
+    LABELS,
+    ClusterAxes,
+    permute_parameters,
+    sample_dims,
+    set_draws,
+)
+from pymc_microcluster.diagnostics._model_axes import ModelAxes
 from pymc_microcluster.numerics._labels import match_labels, overlap
 
 __all__ = ["relabel"]
@@ -26,12 +35,16 @@ def relabel(
     parameters: Any = None,
     dim: str | None = None,
     var_name: str | None = None,
+    model: pm.Model | None = None,
 ) -> Any:
     """Permute each draw's labels to agree with one reference, and the clusters' parameters too.
 
     Afterwards a label means the same cluster in every draw and chain, so that ``az.summary`` of
     per-cluster parameters makes sense. No partition and no likelihood changes. Clusters that a
     size-constrained model tells apart, by bounds or forbidden placements, never trade labels.
+
+    With a model, whatever else has to be permuted is found from its logp, the result is checked
+    against that, and Deterministics are computed again. Without one, the draws have to show it.
 
     Parameters
     ----------
@@ -49,7 +62,11 @@ def relabel(
     dim : str, optional
         The name of the clusters' dimension. It singles out the variables and the axis.
     var_name : str, optional
-        The label variable, if the trace has several vectors of integers.
+        The label variable, if the trace has several vectors of integers. Other vectors of labels
+        that index the same parameters are permuted with it.
+    model : pymc.Model, optional
+        The model that the trace came from. By default the one in whose ``with`` block the call
+        stands, if the trace fits it.
 
     Returns
     -------
@@ -59,14 +76,9 @@ def relabel(
     Raises
     ------
     ValueError
-        If several dimensions could run over clusters, and neither the arguments nor the switching
-        in the draws show which. A dict as ``parameters`` always settles it.
-
-    Warns
-    -----
-    UserWarning
-        If that doubt concerns a variable that ``parameters`` lists, or one with a single dimension
-        that fits. Its first such dimension is then permuted.
+        If a likelihood would change, as it does when each cluster has a variable of its own.
+        Without a model, also if neither the arguments nor the draws show which axes run over
+        clusters, or whether another vector of labels indexes them.
     """
     draws = read_draws(samples, var_name)
     if reference is not None:
@@ -76,10 +88,11 @@ def relabel(
     group, count = posterior_of(samples), None
     if group is not None:
         var_name = label_variable(group, var_name)
-        axes = ClusterAxes(group, var_name, draws, parameters, dim)
+        judge = _judge(model, group, var_name)
+        axes = ClusterAxes(group, var_name, draws, parameters, dim, judge and judge.n_labels)
         count = axes.count
-    elif parameters is not None or dim is not None:
-        raise ValueError("samples holds only labels, so parameters and dim do not apply.")
+    elif parameters is not None or dim is not None or model is not None:
+        raise ValueError("samples holds only labels, so parameters, dim and model do not apply.")
 
     if count is None:
         names = draws.labels if reference is None else np.union1d(draws.labels, reference)
@@ -106,16 +119,50 @@ def relabel(
             if hasattr(samples, "dims")
             else labels.reshape(np.shape(samples))
         )
+    copy = getattr(samples, "idata", samples).copy()
+    posterior = posterior_of(copy)
+    posterior[var_name] = _like(group[var_name], labels)
+    if (permutations == np.arange(len(names))).all():
+        return copy
     # Only the clusters that nearly always have members show which axes follow the labels.
     uses = np.zeros(len(names))
     for row in labels[:: len(labels) // 100 + 1]:
         uses[np.searchsorted(names, np.unique(row))] += 1
-    settled = axes.settle(permutations, np.flatnonzero(uses >= 0.9 * uses.max()))
-    copy = getattr(samples, "idata", samples).copy()
-    posterior = posterior_of(copy)
-    posterior[var_name] = _like(group[var_name], labels)
+    occupied = np.flatnonzero(uses >= 0.9 * uses.max())
+    settled = axes.settle(permutations, occupied, copy, judge.names if judge else ())
+    if judge:
+        settled |= judge.settle(labels, permutations, axes.demanded())
+    for name in (name for name in settled if settled[name] == LABELS):
+        bounds = (
+            read_draws(copy, name).model_bounds if group[name].ndim == group[var_name].ndim else {}
+        )
+        kinds = _kinds(bounds.values(), len(names))
+        if (kinds[permutations] != kinds).any():
+            raise ValueError(
+                f"{name} shares its clusters with {var_name}, but its bounds tell apart some that "
+                f'would trade labels. Pass var_name="{name}".'
+            )
     permute_parameters(posterior, settled, permutations)
+    for name in judge.derived if judge else ():
+        set_draws(posterior, name, judge.recompute(name, posterior))
     return copy
+
+
+def _judge(model: pm.Model | None, group: Any, var_name: str) -> Any:
+    """Return the ``ModelAxes`` of ``model``, or of the model in context if the draws fit it."""
+    if model is not None:
+        if not isinstance(model, pm.Model):
+            raise TypeError(f"model must be a pymc.Model, not {type(model).__name__}.")
+        return ModelAxes(model, group, var_name)
+    try:
+        return ModelAxes(pm.modelcontext(None), group, var_name)
+    except (NotImplementedError, RuntimeError, TypeError, ValueError):
+        return None
+
+
+def _kinds(bounds: Iterable[np.ndarray], count: int) -> np.ndarray:
+    tables = map(np.atleast_2d, bounds)
+    return kinds_of([table.T for table in tables if table.shape[1] == count], count)
 
 
 def kinds_of(traits: list[np.ndarray], count: int) -> np.ndarray:
@@ -133,8 +180,7 @@ def _align(draws: Draws, names: np.ndarray, reference: np.ndarray | None) -> np.
             f"The draws have {count:,} labels, and relabel handles {int(MAX_TABLE**0.5):,}. "
             "Use coclustering or partition_stats, which need no labels."
         )
-    bounds = [np.atleast_2d(bound) for bound in draws.model_bounds.values()]
-    kinds = kinds_of([bound.T for bound in bounds if bound.shape[1] == count], count)
+    kinds = _kinds(draws.model_bounds.values(), count)
     position = positions_in(names, draws.label_of_code)
     permutations = np.empty((draws.count, count), dtype=np.int64)
     if reference is None:

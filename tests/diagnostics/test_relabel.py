@@ -3,6 +3,8 @@ import pymc as pm
 import pytest
 import xarray as xr
 
+import pymc_microcluster as pmc
+from pymc_microcluster._pymc._compat import make_trace
 from pymc_microcluster.diagnostics._relabel import relabel
 
 TRUTH = np.arange(12) % 3
@@ -82,9 +84,8 @@ def test_both_axes_of_a_block_matrix_follow_the_labels():
     still = relabel(before, reference=TRUTH)
     with pytest.raises(ValueError, match="which axes of B"):
         relabel(still.drop_vars("mu"), reference=2 - TRUTH)
-    with pytest.warns(UserWarning, match="axis 0 of B was permuted") as caught:
-        assert (relabel(still, reference=2 - TRUTH, parameters=["B"])["B"] == blocks[::-1]).all()
-    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match="which axes of B"):
+        relabel(still, reference=2 - TRUTH, parameters=["B"])
     assert (relabel(still, reference=2 - TRUTH, parameters={"B": 1})["B"] == blocks[:, ::-1]).all()
     with pytest.raises(ValueError, match="gives B the axes 2"):
         relabel(still, parameters={"B": 2})
@@ -103,6 +104,132 @@ def test_items_are_told_from_clusters_when_they_are_as_many():
         np.take_along_axis(after["mu"].values, after["z"].values, -1), values["fitted"]
     )
     before["noise"] = (("chain", "draw", "noise_dim_0"), rng.normal(size=z.shape))
-    with pytest.warns(UserWarning, match="which axes of noise"):
-        assert relabel(before)["mu"].equals(after["mu"])
+    with pytest.raises(ValueError, match="which axes of noise"):
+        relabel(before)
     assert relabel(before, parameters=["mu"])["noise"].equals(before["noise"])
+
+
+def sized(name):
+    return pmc.SizeConstrainedCategorical(name, 12, 3, min_size=4, max_size=4)
+
+
+def shared():
+    mu = pm.Normal("mu", shape=3)
+    return [mu[sized("z")], mu[sized("other")]]
+
+
+def separate():
+    return [pm.Normal(f"mu_{name}", shape=3)[sized(name)] for name in ("z", "other")]
+
+
+def blocks():
+    z = sized("z")
+    return [pm.Normal("B", shape=(3, 3))[z[:, None], z]]
+
+
+def transposed_beside_features():
+    return [pm.Normal("mu", shape=(3, 3))[:, sized("z")].T + pm.Normal("shift", shape=3)]
+
+
+def hierarchical():
+    z = pm.Categorical("z", pm.Dirichlet("w", [1.0, 2.0, 3.0]), shape=12)
+    mu = pm.Deterministic("mu", pm.Normal("raw", pm.Normal("m", [0, 1, 2])) * pm.HalfNormal("s"))
+    pm.Deterministic("gap", mu[0] - mu[1])
+    return [pm.Normal("theta", mu[z]) + pm.Bernoulli("outlier", 0.5, shape=12)]
+
+
+def many_labels():
+    return [pm.Normal("mu", shape=12)[pmc.CRP("z", 12, 1.0)] + pm.Normal("noise", shape=12)]
+
+
+def own_variables(names=("a", "b", "c")):
+    return [pm.math.stack([pm.Normal(name) for name in names])[sized("z")]]
+
+
+def fit(build):
+    """Return a model, and draws from its prior that hold each item's mean."""
+    with pm.Model() as model:
+        for at, mean in enumerate(build()):
+            data = np.zeros(mean.eval().shape)
+            pm.Normal(f"y{at}", pm.Deterministic(f"mean{at}", mean), observed=data)
+        return model, pm.sample_prior_predictive(8, random_seed=0)
+
+
+@pytest.mark.parametrize(
+    ("build", "moved"),
+    [
+        (shared, {"mu", "other"}),
+        (separate, {"mu_z"}),
+        (blocks, {"B"}),
+        (transposed_beside_features, {"mu"}),
+        (hierarchical, {"w", "raw", "m", "mu", "gap"}),
+        (many_labels, {"mu"}),
+    ],
+)
+def test_the_model_shows_what_to_permute(build, moved):
+    model, before = fit(build)
+    after = relabel(before, var_name="z", model=model).prior
+    changed = {name for name in after.data_vars if not after[name].equals(before.prior[name])}
+    # The means are computed again from the permuted variables, and are not among these.
+    assert changed == {"z", *moved}
+    if "gap" in moved:
+        np.testing.assert_allclose(after["gap"], after["mu"][..., 0] - after["mu"][..., 1])
+
+
+def test_what_would_change_a_likelihood_is_refused():
+    model, idata = fit(own_variables)
+    with model, pytest.raises(ValueError, match="change the logp of y0"):
+        relabel(idata)
+    model, idata = fit(blocks)
+    with pytest.raises(ValueError, match="change the logp of y0"):
+        relabel(idata, parameters={"B": 0}, model=model)
+
+
+def test_a_model_that_the_draws_do_not_fit():
+    other, idata = fit(own_variables)[0], fit(blocks)[1]
+    with pytest.raises(ValueError, match="lacks the model's variables"):
+        relabel(idata, model=other)
+    with other:
+        assert relabel(switched()).identical(relabel(switched(), parameters=["mu"]))
+
+
+def test_a_second_vector_of_labels_without_the_model():
+    before = switched().assign(other=lambda x: x["z"].roll(item=1))
+    after = relabel(before, var_name="z")
+    assert (
+        after["mu"].isel(cluster=after["other"]).equals(before["mu"].isel(cluster=before["other"]))
+    )
+    with pytest.raises(ValueError, match="other may hold labels too"):
+        relabel(after, var_name="z", reference=2 - TRUTH)
+    # These labels do not switch with mu, so they do not index it.
+    before["other"] = after["other"]
+    assert relabel(before, var_name="z")["other"].equals(before["other"])
+
+
+@pytest.mark.parametrize("names", [("low", "middle", "high"), ("mu0", "mu1", "mu2")])
+def test_variables_of_single_clusters_without_the_model(names):
+    draws = switched() if "low" in names else relabel(switched(), reference=2 - TRUTH)
+    own = {name: draws["mu"].isel(cluster=at) for at, name in enumerate(names)}
+    with pytest.raises(ValueError, match="seems to belong to one cluster"):
+        relabel(draws.drop_vars("mu").assign(own), reference=TRUTH)
+
+
+def test_variables_at_the_clusters_centres_without_the_model():
+    def trace(values):
+        posterior = {name: np.full((1, 5), x) for name, x in zip("abc", values, strict=True)}
+        posterior["z"] = np.tile(TRUTH, (1, 5, 1))
+        return make_trace({"posterior": posterior, "observed_data": {"y": 4.0 * TRUTH}}, {}, {})
+
+    with pytest.raises(ValueError, match="seems to belong to one cluster"):
+        relabel(trace([4.1, 0.2, 7.9]), reference=2 - TRUTH)
+    assert (relabel(trace([4.1, 1.0, 2.0]), reference=2 - TRUTH).posterior["z"] == 2 - TRUTH).all()
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_data_tell_clusters_from_as_many_features(axis):
+    means = np.array([[0.0, 1, 5], [7, 2, 0], [3, 9, 4]])
+    mu = np.tile(np.moveaxis(means, 0, axis), (1, 5, 1, 1))
+    posterior = {"z": np.tile(TRUTH, (1, 5, 1)), "mu": mu}
+    idata = make_trace({"posterior": posterior, "observed_data": {"y": means[TRUTH]}}, {}, {})
+    after = relabel(idata, reference=2 - TRUTH, parameters=["mu"])
+    assert (after.posterior["mu"] == np.flip(mu, 2 + axis)).all()
