@@ -121,6 +121,11 @@ WRAPPERS: dict[tuple[str, str], Callable[..., Any]] = {
         "and the other variables are fitted to them. For one best partition, call "
         "pmc.bayes_action(pm.sample()).",
     ),
+    ("pymc.smc.sampling", "modelcontext"): functools.partial(
+        _warn_of_labels,
+        "sample_smc moves the labels in {} as if they were numbers, so it seldom finds the "
+        "clusters. Its draws and its marginal likelihood can be far off. Use pm.sample().",
+    ),
 }
 if pm.__version__.startswith("5."):  # It has imported these by name.
     WRAPPERS["pymc.distributions.distribution", "str_for_dist"] = with_arguments

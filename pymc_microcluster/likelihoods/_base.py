@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 import scipy
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.utils import MissingInputError
 
-from pymc_microcluster._pymc._ops import NumpyRV, random_variable
+from pymc_microcluster._pymc._ops import NumpyRV, call_numpy, random_variable
 from pymc_microcluster.samplers.partition._scorer import Scorer
 
 
@@ -107,16 +107,39 @@ class CollapsedDistribution(pm.Distribution):
     A subclass's ``__new__`` turns ``observed`` into a dense array, a constant or ``pm.Data``.
     """
 
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        if isinstance(observed, Variable) and not isinstance(observed, Constant):
+            kwargs["mutable_data"] = observed
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
 
 def collapsed_rv(op: CollapsedRV, z: Any, params: Sequence[Any], **kwargs: Any) -> Any:
     """Apply ``op`` to checked labels and its parameters; ``kwargs`` are those of ``dist``."""
+    data = kwargs.pop("mutable_data", None)
     rv = random_variable(op, [z, *params], **kwargs)
     if rv.ndim != op.ndim_supp:
         raise ValueError(
             f"{op.name} describes one data set of {op.ndim_supp} dimensions, but shape or size "
             f"ask for {rv.ndim}. Make a separate variable for each data set."
         )
-    return rv
+    if data is None or None in rv.type.shape[:1]:
+        return rv
+    # An empty size is the one input that only draws evaluate, and it leaves their shape alone.
+    [size] = call_numpy(
+        _check_shape, [data.shape], [pt.TensorType("int64", (0,))], built=static_shape(data)
+    )
+    rng, _, *inputs = rv.owner.inputs
+    return rv.owner.op.make_node(rng, size, *inputs).outputs[1]
+
+
+def _check_shape(shape: np.ndarray, built: tuple[int, ...]) -> tuple[np.ndarray]:
+    if tuple(shape) != built:
+        raise ValueError(
+            f"The data of a collapsed likelihood had shape {built}, and now have shape "
+            f"{tuple(shape.tolist())}. Its draws describe the items that the labels belong to. For "
+            "new rows, restore the data and call pmc.predict_clusters, or build a new model."
+        )
+    return (np.empty(0, np.int64),)
 
 
 def check_labels(z: Any, n: int | None = None) -> tuple[Any, int]:

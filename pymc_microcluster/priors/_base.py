@@ -89,6 +89,17 @@ def label_rv(op: Any, params: Sequence[Any], *, shape: Any = None, **kwargs: Any
     return random_variable(op, params, shape=shape, **kwargs)
 
 
+def check_not_resized(model: pm.Model, rv: Any) -> None:
+    """Raise if ``pm.set_data`` has changed the length of the dimension that labels run over."""
+    for dim in model.named_vars_to_dims.get(rv.name, ()):
+        if dim is not None and (length := _last_length([model.dim_lengths[dim]])) != rv.owner.op.n:
+            raise ValueError(
+                f"{rv.name} has {rv.owner.op.n} labels, but its dimension {dim!r} now has length "
+                f"{length}. A prior's number of items is fixed when it is made, so build a new "
+                "model for the new data. To place new rows, use pmc.predict_clusters."
+            )
+
+
 def check_one_vector(name: str, rv: Any, dims: Any) -> None:
     """Raise unless ``rv`` is a single vector of labels, as a model's step methods need."""
     if rv.ndim != 1 or len(convert_dims(dims) or ()) > 1:

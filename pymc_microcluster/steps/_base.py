@@ -13,7 +13,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_microcluster._pymc._compat import ChainHooks
 from pymc_microcluster._runtime._checks import check_count
-from pymc_microcluster.priors._base import LabelPrior
+from pymc_microcluster.priors._base import LabelPrior, check_not_resized
 from pymc_microcluster.steps import _safety_net
 from pymc_microcluster.steps._cells import Cells
 from pymc_microcluster.steps._legal_start import StartSearch, no_start_error
@@ -115,6 +115,7 @@ class LabelStep(SeededStep):
                 f"but {self._name} is a {self._prior.name} variable of {self._rv.ndim} dimensions."
             )
         self._cells = Cells(self._prior)
+        check_not_resized(self._model, self._rv)
         self._rules = ModelRules(self._model, self._rv, takes_balance=self._takes_balance)
         self.sweeps = check_count("sweeps", sweeps)
         #: The model's own starting point, for compiling kernels and reading shapes.

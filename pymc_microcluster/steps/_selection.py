@@ -22,7 +22,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pymc_microcluster._pymc._compat import model_of
 from pymc_microcluster._pymc._ops import NumpyOp
 from pymc_microcluster.likelihoods._base import Reader
-from pymc_microcluster.priors._base import LabelPrior
+from pymc_microcluster.priors._base import LabelPrior, check_not_resized
 from pymc_microcluster.priors._size_constrained import SizeConstrainedRV
 from pymc_microcluster.steps._lsh_cost import hashing_is_cheaper
 from pymc_microcluster.steps.graph._collapsed_terms import collapsed_terms
@@ -43,6 +43,7 @@ def best_step(var: Any) -> str | None:
         _refuse_wrapped_prior(var)
         return None
     model = model_of(var)
+    check_not_resized(model, var)
     terms = collapsed_terms(model, var)
     if not terms:
         return "joint_assignment" if isinstance(prior, SizeConstrainedRV) else "reseating_gibbs"

@@ -42,6 +42,13 @@ def test_find_map_says_that_it_cannot_find_labels():
     assert {w.filename for w in caught if "find_MAP" in str(w.message)} == {__file__}
 
 
+@pytest.mark.filterwarnings("error:sample_smc")
+def test_smc_says_that_it_cannot_find_labels():
+    with pm.Model(), pytest.raises(UserWarning, match="moves the labels in z as if"):
+        pmc.CRP("z", 4, 1.0)
+        pm.sample_smc(10, chains=1)
+
+
 @pytest.mark.parametrize(("module", "name"), WRAPPERS)
 def test_pymc_still_has_and_calls_each_function_that_is_wrapped(module, name):
     assert getattr(sys.modules[module], name).wrapped_for_labels
