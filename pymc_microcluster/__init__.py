@@ -45,9 +45,8 @@ from pymc_microcluster.likelihoods.dense._von_mises_fisher import CollapsedVonMi
 from pymc_microcluster.likelihoods.multinomial._distribution import CollapsedMultinomial
 from pymc_microcluster.likelihoods.pairs._distribution import PairEvidence
 from pymc_microcluster.linkage._deduplicate import deduplicate
-from pymc_microcluster.linkage._model import deduplication_model
+from pymc_microcluster.linkage._model import deduplication_model, encode_records
 from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords
-from pymc_microcluster.linkage.reading._encoding import encode_records
 from pymc_microcluster.linkage.reading._records import EncodedRecords
 from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.priors._crp import CRP

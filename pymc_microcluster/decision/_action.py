@@ -12,6 +12,8 @@ from pymc_microcluster.decision._draws import CHUNK, Draws, read_draws
 from pymc_microcluster.decision._losses import Loss, check_loss
 from pymc_microcluster.decision._naming import name_free_clusters, rename_groups
 from pymc_microcluster.decision._search import MAX_TABLE, search
+from pymc_microcluster.samplers.rules._agreement import disagreeing
+from pymc_microcluster.samplers.rules._links import read_lists
 
 __all__ = ["BayesAction", "bayes_action"]
 
@@ -88,7 +90,8 @@ def bayes_action(
         Any integer labels of shape ``(draw, item)`` or ``(chain, draw, item)``, or what
         ``pm.sample`` returns. The bounds of a size-constrained model apply unless one of
         ``target``, ``min_size``, ``max_size`` and ``max_clusters`` is given, and its forbidden
-        placements apply unless ``allowed`` is given. Its :class:`KnownLinks` always apply.
+        placements apply unless ``allowed`` is given. Its :class:`KnownLinks` always apply, and
+        so do all the rules of :func:`deduplicate`.
     loss : {"vi", "binder", "misclassification", "log"}
         The variation of information in bits; ``2 / n**2`` times the cost of the pairs that are
         wrongly together or apart; the share of items whose label differs from the draw's; or the
@@ -161,8 +164,29 @@ def bayes_action(
         allowed=allowed,
         item_weights=item_weights,
     )
-    rules = add_links(rules, draws, together, apart, keep_apart)
-    return find_action(draws, checked, rules, restarts, rng, cores)
+    apart = [*read_lists("apart", apart, draws.n_items).split()]
+    agreed = draws.model_rules.get("must_agree", np.empty((draws.n_items, 0), int))
+    # An action seldom breaks these rules of a trace, and they slow the search, so each is added
+    # only where it was broken.
+    while True:
+        linked = add_links(rules, draws, together, apart, keep_apart)
+        action = find_action(draws, checked, linked, restarts, rng, cores)
+        [largest] = draws.model_rules.get("largest", [draws.n_items])
+        if max_size is None and action.sizes.max() > largest:
+            rules = rules._replace(upper=np.minimum(rules.upper, max_size := largest))
+        elif broken := _disagreements(action.labels, agreed):
+            apart += broken
+        else:
+            return action
+
+
+def _disagreements(labels: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
+    """Return the pairs of items that share a cluster but have different values in a column."""
+    found: list[np.ndarray] = []
+    for item, column in np.argwhere(disagreeing(labels, codes)):
+        higher = (labels == labels[item]) & (codes[:, column] > codes[item, column])
+        found += [np.array([item, other]) for other in np.flatnonzero(higher)]
+    return found
 
 
 def find_action(

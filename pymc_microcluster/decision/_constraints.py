@@ -162,6 +162,9 @@ def add_links(
     if keep_apart is not None:
         sources = lists_of_equals(_check_apart(keep_apart, n_items, rules.max_clusters))
         links = make_links(links.together, links.apart.join(sources), n_items)
+    if "keep_apart" in draws.model_rules:
+        sources = lists_of_equals(draws.model_rules["keep_apart"])
+        links = make_links(links.together, links.apart.join(sources), n_items)
     if is_hard:
         sizes = size_table(rules.lower, rules.upper)
         if rules.names is None:

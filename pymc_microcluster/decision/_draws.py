@@ -24,6 +24,7 @@ _BOUNDS = (
     "min_in_strata",
     "max_in_strata",
 )
+_RULES = ("keep_apart", "must_agree", "largest")
 
 
 class Draws:
@@ -45,6 +46,9 @@ class Draws:
         That model's ``item_weights`` and the codes of its ``strata``, or None.
     model_links
         What each ``KnownLinks`` left in the trace, as written by ``Links.as_table``.
+    model_rules
+        What ``deduplicate`` left in the trace: the codes ``keep_apart`` and ``must_agree``, among
+        which -1 is missing, and the ``largest`` size.
     """
 
     def __init__(
@@ -55,6 +59,7 @@ class Draws:
         self.model_weights = recorded.get("item_weights") if "min_load" in recorded else None
         self.model_strata = recorded.get("strata") if "min_in_strata" in recorded else None
         self.model_links = [table for key, table in recorded.items() if key.startswith(RECORDED_AS)]
+        self.model_rules = {key: recorded[key] for key in _RULES if key in recorded}
         self.n_chains, self.length, self.n_items = values.shape
         self.count = self.n_chains * self.length
         if isinstance(values, np.ndarray):

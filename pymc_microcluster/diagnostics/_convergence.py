@@ -59,7 +59,9 @@ def check_convergence(
     Takes ArviZ's rank-normalised split R-hat and bulk effective sample size of the statistics of
     :func:`partition_stats`, so label switching does not matter. The VI is measured from the last
     draw of the first and of the last chain, which exposes chains that are stuck in different
-    partitions of the same sizes. A statistic with one value in all draws is not judged.
+    partitions of the same sizes. A statistic with one value in all draws is not judged. Where
+    :func:`deduplicate` has drawn under several readings of a table, the chains are compared within
+    each reading.
 
     Parameters
     ----------
@@ -90,7 +92,12 @@ def check_convergence(
         # A draw's distance from itself says nothing about mixing.
         stats[f"vi_to_chain_{chain}"] = vi[:, : max(draws.length - 1, 1)]
     enough = draws.length >= MIN_DRAWS
-    rows = {name: _diagnose(values, enough) for name, values in stats.items()}
+    recorded: Any = getattr(getattr(samples, "idata", samples), "sample_stats", {})
+    readings = np.asarray(recorded["reading"]) if "reading" in recorded else None
+    rows = {
+        name: (values.mean(), values.std(), *_diagnose(_within(values, readings), enough))
+        for name, values in stats.items()
+    }
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "ess", "r_hat"])
 
     if not enough:
@@ -107,22 +114,29 @@ def check_convergence(
     return ConvergenceReport(_problems(table, draws.n_chains, max_r_hat, min_ess), table, (*notes,))
 
 
-def _diagnose(values: np.ndarray, enough: bool) -> tuple[float, float, float, float]:
+def _within(values: np.ndarray, readings: np.ndarray | None) -> np.ndarray:
+    """Standardise a statistic among the draws of each reading."""
+    if readings is None:
+        return values.astype(float)
+    groups = pd.Series(values.ravel(), dtype=float).groupby(readings[:, : values.shape[1]].ravel())
+    scores = (groups.obj - groups.transform("mean")) / groups.transform("std")
+    return np.nan_to_num(scores.to_numpy(), posinf=0, neginf=0).reshape(values.shape)
+
+
+def _diagnose(values: np.ndarray, enough: bool) -> tuple[float, float]:
+    """Return the effective sample size and R-hat."""
     import arviz as az
 
-    values = values.astype(float)
-    if not np.ptp(values):
-        return values[0, 0], 0.0, np.nan, np.nan
-    if not enough:
-        return values.mean(), values.std(), np.nan, np.nan
+    if not (enough and np.ptp(values)):
+        return np.nan, np.nan
     if not np.ptp(values, axis=1).any():
-        return values.mean(), values.std(), len(values), np.inf
+        return len(values), np.inf
     chains = values if len(values) > 1 else values[0, values.size % 2 :].reshape(2, -1)
     # Folding a statistic with two values can make it constant, which leaves only the bulk R-hat.
     with np.errstate(divide="ignore", invalid="ignore"):
         bulk, folded = (float(az.rhat(chains, method=m)) for m in ("z_scale", "folded"))
         r_hat = float(np.fmax(bulk, folded))
-        return values.mean(), values.std(), float(az.ess(values, method="bulk")), r_hat
+        return float(az.ess(values, method="bulk")), r_hat
 
 
 def _problems(table: pd.DataFrame, n_chains: int, max_r_hat: float, min_ess: float) -> tuple:

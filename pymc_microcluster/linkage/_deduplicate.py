@@ -4,12 +4,14 @@ import itertools
 import os
 from typing import Any
 
-from pymc_microcluster._runtime._checks import RandomSeed, check_count
+from pandas.api.types import is_list_like
+
+from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_option
 from pymc_microcluster.linkage._fitting import fit, place
-from pymc_microcluster.linkage._format_1 import open_problem
 from pymc_microcluster.linkage._model import MAX_SIZE
+from pymc_microcluster.linkage._old_formats import open_problem
 from pymc_microcluster.linkage._problem import Problem, Settings, own_copy
-from pymc_microcluster.linkage.evidence._kinds import evidence_kind
+from pymc_microcluster.linkage.reading._roles import METHODS
 from pymc_microcluster.linkage.result._result import DeduplicationResult, make_result
 from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, fingerprint
 from pymc_microcluster.linkage.sampling._cluster import Cluster, check_client
@@ -34,12 +36,14 @@ _CLIENT_BYTES_PER_RECORD = 120
 def deduplicate(
     records: Any,
     *,
+    method: str = "auto",
     fields: Fields = None,
     source: Any = None,
     one_per_source: Any = False,
     shared: Any = None,
     together: Any = None,
     apart: Any = None,
+    must_agree: Any = None,
     block_on: Any = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -63,6 +67,10 @@ def deduplicate(
     records : table or path
         One row for each record: a table from pandas, Polars, Arrow or Dask, or a file for
         :func:`read_table`. It is not changed. An empty row is an entity of its own.
+    method : {"auto", "cells", "look-alikes", "text"}
+        Compare short cells, among which distinct entities agree only by chance; the same, where
+        they have several in common; or free text. By default the result averages over those that
+        may suit the table.
     fields : dict or list, optional
         The columns to compare, or the kinds of some of them; see :func:`encode_records`.
     source : column name or array_like, optional
@@ -76,7 +84,11 @@ def deduplicate(
         the headers and contents, and ``comparisons`` in the result reports the guess.
     together, apart : list of lists, optional
         Rows that are known to be one entity, or all different, by their labels in the index. They
-        are always honoured, and they teach the model which differences matter.
+        are always honoured, and they teach the model which differences matter. ``together`` may
+        instead name a column: rows with the same value in it are one entity.
+    must_agree : column name or list of names, optional
+        Rows with different values in one of these columns are never one entity. A missing cell
+        agrees with everything.
     block_on : column name, list of names or array_like, optional
         Link only records that agree on these, which lets blocks be sampled side by side. Rows
         without a value form a block of their own. All blocks share the learned parameters.
@@ -91,7 +103,7 @@ def deduplicate(
     draws, tune : int, optional
         For each chain, the draws to keep and those to discard first. By default 500 and 250,
         then 250 and 50 above 5,000 records, and 200 and 40 above 20,000. Text and look-alikes get
-        at most 250 draws, after 60.
+        250 draws, eight under each reading of the table, and need no more than 4 to tune.
     sweeps : int
         Passes over the records for each draw. More passes mix better at no cost in memory.
     chains : int
@@ -135,7 +147,9 @@ def deduplicate(
     else:
         table, starmap = as_table("records", in_memory(records, client)).copy(), itertools.starmap
     source, block_on = (to_pandas(in_memory(key, client)) for key in (source, block_on))
-    links = check_links(together, apart, table.index)
+    same_in = (together,) if together is not None and not is_list_like(together) else ()
+    links = check_links(None if same_in else together, apart, table.index)
+    agreed = must_agree if is_list_like(must_agree) else [] if must_agree is None else [must_agree]
     settings = Settings(
         fields=own_copy(fields),
         source=own_copy(source),
@@ -145,6 +159,9 @@ def deduplicate(
         answers=links.as_table(),
         max_size=check_count("max_size", max_size, minimum=2),
         sweeps=check_count("sweeps", sweeps),
+        method=check_option("method", method, METHODS),
+        must_agree=tuple(agreed),
+        same_in=same_in,
     )
     store = None if checkpoint is None else Checkpoint(checkpoint)
     problem = open_problem(table, settings, store)
@@ -162,11 +179,11 @@ def deduplicate(
         tune=usual[1] if tune is None else sampling.tune,
     )
     seeded = random_seed is not None
-    return make_result(*fit(placed, sampling, client=client, store=store, seeded=seeded))
+    return make_result(problem, fit(placed, sampling, client=client, store=store, seeded=seeded))
 
 
 def _adapt_lengths(problem: Problem, draws: int, tune: int) -> tuple[int, int]:
-    return evidence_kind(problem.records.roles).lengths(draws, tune)
+    return problem.lengths(draws, tune)
 
 
 def _check_fits(table: Any, sampling: Sampling) -> None:

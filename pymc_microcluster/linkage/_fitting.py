@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_microcluster._runtime._memory import available_bytes
 from pymc_microcluster.decision._action import BayesAction, bayes_action
 from pymc_microcluster.diagnostics._convergence import check_convergence
+from pymc_microcluster.linkage._doubts import Doubt, find_doubts
 from pymc_microcluster.linkage._model import build_model
 from pymc_microcluster.linkage._problem import Problem, Settings
-from pymc_microcluster.linkage._warnings import (
-    Doubt,
-    RunawayError,
-    close_calls,
-    doubts_of_columns,
-    runaway_watch,
-)
 from pymc_microcluster.linkage.evidence._base import Evidence
+from pymc_microcluster.linkage.evidence.pairs._evidence import reading_of
 from pymc_microcluster.linkage.reading._records import Records
-from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, Snapshot, fingerprint
+from pymc_microcluster.linkage.sampling._checkpoint import (
+    CHECKPOINT,
+    Checkpoint,
+    Snapshot,
+    fingerprint,
+)
 from pymc_microcluster.linkage.sampling._dask import DaskExecutor
 from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._field_draws import add_field_draws
@@ -31,6 +32,7 @@ from pymc_microcluster.linkage.sampling._spread_table import SpreadTable
 from pymc_microcluster.linkage.sampling._trace import build_trace, only_draws
 from pymc_microcluster.linkage.sampling._trace_on_disk import fetch_trace
 from pymc_microcluster.numerics._labels import number_clusters
+from pymc_microcluster.samplers.rules._links import RECORDED_AS
 from pymc_microcluster.steps._base import log
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._result import result_fields
@@ -64,7 +66,7 @@ def _encoded_problem(
 ) -> Problem:
     problem = kind(pd.DataFrame(index=index), settings, records)
     # This works out every part, so that a worker that gets a copy need not.
-    _ = problem.evidence.bands
+    _ = problem.evidence.n_readings
     return problem
 
 
@@ -76,8 +78,8 @@ def fit(
     store: Checkpoint | None = None,
     seeded: bool = True,
     start: np.ndarray | None = None,
-) -> tuple[Problem, dict[str, Any]]:
-    """Return the problem that was sampled in the end, and the public fields of its result.
+) -> dict[str, Any]:
+    """Sample the problem, and return the fields of its result that describe the outcome.
 
     The chains start from ``(chains, rows)`` legal labels if ``start`` has them. A run that the user
     has not ``seeded`` takes the seed of the checkpoint ``store``.
@@ -89,7 +91,7 @@ def fit(
     spec = RunSpec(sampling.draws, sampling.tune, settings.sweeps, sampling.chains, seed, start)
     with phases("Weighing the evidence"):
         evidence = site.submit(_weigh, held)
-        described, watch = site.run(_overview, held, evidence)
+        described = site.run(_overview, evidence)
     if sampling.progressbar:
         log.info("Comparing %s", described)
     if store:
@@ -99,26 +101,23 @@ def fit(
         if client is None
         else DaskExecutor(sampling.chains, client, site)
     )
-    try:
-        snapshot = run_rounds(evidence, spec, executor, store, phases, watch)
-    except RunawayError as runaway:
-        warn(
-            f"Large entities formed from rows that have only {runaway.shared} in common, so the "
-            f"run started again with shared={runaway.shared}"
-            f"{' and without the checkpoint' if store else ''}. Pass that to say so, or shared=[] "
-            "if such rows are one entity."
-        )
-        again = place(Problem(problem.table, settings._replace(shared=runaway.shared)))
-        return fit(again, sampling, client=client)
+    if store and store.saved and store.saved.rounds <= spec.tune + spec.draws:
+        if store.settings["began_in"] < CHECKPOINT.version and not settings.format_1:
+            warn(
+                f"The checkpoint '{store.path}' was begun by an earlier release, whose model has "
+                "since been corrected. Its draws are kept, and those that follow come from today's "
+                "model. Give another path to have them all from that."
+            )
+    snapshot = run_rounds(evidence, spec, executor, store, phases)
     kept = _count_draws(snapshot.rounds, sampling, store)
 
     with phases("Choosing the entities"):
         trace = site.submit(_trace, evidence, only_draws(snapshot), kept, available_bytes())
         del snapshot, store
         cores = sampling.cores if site is HERE else 1
-        action, comparisons, doubts = site.run(_conclude, evidence, trace, cores)
-    for doubt in doubts:
-        warn(doubt.message(problem.table))
+        action, reading, found = site.run(_conclude, evidence, trace, cores)
+    for doubt in (doubts := tuple(each.message(problem.table) for each in found)):
+        warn(doubt)
     with phases("Checking convergence"):
         convergence = site.run(functools.partial(check_convergence, var_name="z"), trace)
         idata = fetch_trace(site, trace)
@@ -128,7 +127,7 @@ def fit(
             "which the result uses. Raising sweeps makes each draw count for more."
         )
     fields = result_fields(action, convergence, idata, None, problem.table.index, "entity")
-    return problem, fields | {"comparisons": comparisons}
+    return fields | reading | {"doubts": doubts}
 
 
 def _weigh(problem: Problem) -> Evidence:
@@ -140,17 +139,25 @@ def _weigh(problem: Problem) -> Evidence:
                 "Each block of block_on holds records of one source only, which one_per_source "
                 "keeps apart, so nothing could link. Block on another column."
             )
+    _ = evidence.n_readings
     return evidence
 
 
-def _overview(problem: Problem, evidence: Evidence) -> tuple[str, Any]:
-    """Return the comparisons in words, and what watches the run."""
-    records, bands = evidence.records, evidence.bands
-    described = ", ".join(
+def _overview(evidence: Evidence) -> str:
+    """Return the comparisons in words."""
+    return ", ".join(
         f"{name} ({'left out: ' + row.note if row.kind == 'ignore' else row.kind})"
-        for name, row in records.comparisons.iterrows()
+        for name, row in _as_read(evidence).iterrows()
     )
-    return described, runaway_watch(records, bands) if problem.may_restart else None
+
+
+def _as_read(evidence: Evidence) -> pd.DataFrame:
+    """Return the comparisons under the most probable reading."""
+    comparisons = evidence.records.comparisons.copy()
+    comparisons["shared"] = [name in evidence.shared for name in comparisons.index]
+    is_event = [name in evidence.events for name in comparisons.index]
+    comparisons.loc[is_event, ["kind", "note"]] = "ignore", "describes an event"
+    return comparisons
 
 
 def _definition(problem: Problem, spec: RunSpec) -> dict[str, Any]:
@@ -171,8 +178,8 @@ def _definition(problem: Problem, spec: RunSpec) -> dict[str, Any]:
         "sweeps": spec.sweeps,
         "chains": spec.chains,
         "random_seed": spec.seed,
-        "method": problem.method,
-        "shared": list(map(str, problem.settings.shared or records.roles.shared)),
+        **problem.definition,
+        "must_agree": fingerprint(pd.DataFrame(records.agreed)) if records.agreed.size else None,
         "answers": fingerprint(answers) if len(answers) else None,
     }
 
@@ -191,49 +198,45 @@ def _count_draws(rounds: int, sampling: Sampling, store: Checkpoint | None) -> i
 
 def _trace(evidence: Evidence, snapshot: Snapshot, draws: int, callers_room: int) -> Any:
     room = min(callers_room, available_bytes()) * _TRACE_SHARE
-    idata = build_trace(snapshot, evidence.leaders, draws, build_model(evidence), room)
+    idata = build_trace(
+        snapshot, evidence.leaders, draws, build_model(evidence), room, _rules(evidence)
+    )
+    if evidence.n_readings > 1:
+        shape = idata.posterior["z"].shape[:2]
+        readings = reading_of(np.indices(shape)[1])
+        idata.sample_stats["reading"] = xr.DataArray(readings, dims=("chain", "draw"))
     add_field_draws(idata, evidence)
     return idata
 
 
+def _rules(evidence: Evidence) -> dict[str, np.ndarray]:
+    """Return what a trace records, so that every Bayes action from it keeps the rules."""
+    records, rules = evidence.records, {}
+    if ((sources := records.limits.sources) >= 0).any():
+        rules["z_keep_apart"] = sources
+    if agreed := [*records.agreed.T, *([] if records.blocks is None else [records.blocks])]:
+        rules["z_must_agree"] = np.column_stack(agreed)
+    if not evidence.links.is_empty:
+        rules[f"z_{RECORDED_AS}answers"] = evidence.links.as_table()
+    return rules | {"z_largest": np.array([evidence.max_size])}
+
+
 def _conclude(
     evidence: Evidence, idata: Any, cores: int
-) -> tuple[BayesAction, pd.DataFrame, list[Doubt]]:
-    """Return the entities, the comparisons, and what the user should be warned of."""
-    records, max_size = evidence.records, evidence.max_size
-    action = _choose_entities(idata, evidence, cores)
-    comparisons, doubts = _with_differences(records, action.labels), []
-    largest = max(action.sizes.max(), np.bincount(idata.posterior["z"][0, -1]).max())
-    if records.one_per_source is not True and len(records) > max_size <= 2 * largest:
-        doubts.append(
-            Doubt(
-                f"An entity has {largest:,} records, so max_size={max_size} may have split a "
-                "larger one. Raise max_size."
-            )
-        )
-    if evidence.links.is_empty:
-        doubts += doubts_of_columns(evidence, comparisons, action.labels)
-        doubts += close_calls(evidence, action.labels)
-    return action, comparisons, doubts
-
-
-def _choose_entities(idata: Any, evidence: Evidence, cores: int) -> BayesAction:
-    """Return the Bayes action, with its entities numbered by first appearance."""
-    sources, links = evidence.records.limits.sources, evidence.links
-    rules: dict[str, Any] = {}
-    if (sources >= 0).any():
-        rules["keep_apart"] = np.where(
-            sources >= 0, sources, sources.max() + 1 + np.arange(len(sources))
-        )
-    if not links.is_empty:
-        rules |= {"together": links.together.split(), "apart": links.apart.split()}
-    action = bayes_action(idata, loss="binder", var_name="z", cores=cores, **rules)
+) -> tuple[BayesAction, dict[str, Any], list[Doubt]]:
+    """Return the entities by first appearance, how the table was read, and the doubts."""
+    action = bayes_action(idata, loss="binder", var_name="z", cores=cores)
     labels = number_clusters(action.labels).astype(np.int64)
     sizes = np.bincount(labels)
-    return dataclasses.replace(action, labels=labels, groups=np.arange(len(sizes)), sizes=sizes)
+    action = dataclasses.replace(action, labels=labels, groups=np.arange(len(sizes)), sizes=sizes)
+    comparisons = _with_differences(evidence.records, _as_read(evidence), labels)
+    reading = {"comparisons": comparisons, "_method": evidence.method}
+    return action, reading, list(find_doubts(evidence, idata, labels))
 
 
-def _with_differences(encoded: Records, labels: np.ndarray) -> pd.DataFrame:
+def _with_differences(
+    encoded: Records, comparisons: pd.DataFrame, labels: np.ndarray
+) -> pd.DataFrame:
     """Add the share of each field's repeated cells that are not their entity's commonest value."""
     shares = []
     for codes in encoded.codes.T:
@@ -243,7 +246,7 @@ def _with_differences(encoded: Records, labels: np.ndarray) -> pd.DataFrame:
         np.maximum.at(most, ballots // width, votes)
         repeats = len(owners) - np.count_nonzero(most)
         shares.append((len(owners) - most.sum()) / repeats if repeats else np.nan)
-    comparisons, differs = encoded.comparisons.copy(), np.full(len(encoded.comparisons), np.nan)
-    differs[comparisons["kind"] != "ignore"] = shares
+    differs = np.full(len(comparisons), np.nan)
+    differs[encoded.comparisons["kind"] != "ignore"] = shares
     comparisons.insert(comparisons.shape[1] - 1, "differs", differs)
     return comparisons

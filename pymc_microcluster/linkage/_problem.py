@@ -3,22 +3,28 @@
 import copy
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage._model import check_together
-from pymc_microcluster.linkage.evidence._base import Evidence, Participants
-from pymc_microcluster.linkage.evidence._kinds import evidence_kind
+from pymc_microcluster.linkage.evidence._base import Evidence, Setting
+from pymc_microcluster.linkage.evidence._kinds import Interpretation, encode
+from pymc_microcluster.linkage.evidence.pairs._learning import Answers
+from pymc_microcluster.linkage.evidence.pairs._linkage import pairs_within
+from pymc_microcluster.linkage.evidence.pairs._readings import Knowledge
 from pymc_microcluster.linkage.reading._calls import StarMap
-from pymc_microcluster.linkage.reading._encoding import read_columns
-from pymc_microcluster.linkage.reading._records import Records, copies_of_rows
-from pymc_microcluster.samplers.rules._links import Links, merge_links
-
-#: Of a row with more exact copies than the first number, the second number take part.
-_MANY_COPIES, _KEPT_COPIES = 60, 20
+from pymc_microcluster.linkage.reading._encoding import CleanTable, read_columns
+from pymc_microcluster.linkage.reading._records import Records
+from pymc_microcluster.samplers.rules._links import (
+    Links,
+    Lists,
+    lists_of_equals,
+    make_links,
+    merge_links,
+)
 
 
 class Settings(NamedTuple):
@@ -33,8 +39,17 @@ class Settings(NamedTuple):
     answers: np.ndarray
     max_size: int
     sweeps: int
-    #: Read only by ``_format_1``.
+    method: str = "auto"
+    must_agree: tuple[Hashable, ...] = ()
+    #: The column that ``together`` names, if any.
+    same_in: tuple[Hashable, ...] = ()
+    #: The answers that may be wrong: two rows, whether they are one entity, and the reliability.
+    votes: np.ndarray = np.empty((0, 4))
+    #: The argument of :class:`Interpretation`.
+    drawn: np.ndarray | None = None
+    #: Read only by ``_old_formats``.
     format_1: bool = False
+    format_2: bool = False
 
 
 def own_copy(argument: Any) -> Any:
@@ -61,11 +76,19 @@ class Problem:
         """Return the numbers of draws and tuning rounds for ``n`` rows."""
         return (500, 250) if n <= 5000 else (250, 50) if n <= 20_000 else (200, 40)
 
+    def lengths(self, draws: int, tune: int) -> tuple[int, int]:
+        """Adapt the default lengths to the evidence."""
+        return self.evidence.lengths(draws, tune)
+
     def encode(self, starmap: StarMap, *, for_matching: bool) -> Records:
-        """Read the table, and encode it for the evidence that suits it."""
-        fields, source, block_on, shared, *_ = self.settings
-        table = read_columns(starmap, self.table, fields, source, block_on).with_roles(shared)
-        return evidence_kind(table.roles).encode(table, for_matching=for_matching)
+        """Read the table, and encode it for the evidence that may suit it."""
+        return encode(self.read(starmap), for_matching=for_matching)
+
+    def read(self, starmap: StarMap) -> CleanTable:
+        """Clean the columns, and give them their roles."""
+        given = self.settings
+        table = read_columns(starmap, self.table, *given[:3], given.must_agree, given.same_in)
+        return table.with_roles(given.shared, given.method)
 
     @functools.cached_property
     def records(self) -> Records:
@@ -73,62 +96,63 @@ class Problem:
         records = self._encoded or self.encode(itertools.starmap, for_matching=True)
         return records.limited(self.settings.one_per_source)
 
-    @property
-    def method(self) -> str:
-        """What a checkpoint calls the way in which rows are compared."""
-        return self.records.roles.method
+    @functools.cached_property
+    def interpretation(self) -> Interpretation:
+        """The ways in which the table may be read."""
+        return Interpretation(self.records, self.settings.drawn)
 
-    @property
-    def may_restart(self) -> bool:
-        """Whether the run should start again with other shared columns if entities run away."""
-        return self.settings.shared is None and not self.evidence.allows_look_alikes
+    @functools.cached_property
+    def answered(self) -> Links:
+        """The answers that are sure."""
+        return merge_links([self.settings.answers], len(self.table))
+
+    @functools.cached_property
+    def setting(self) -> Setting:
+        """The records with all their rules."""
+        records, links, max_size = self.records, self.answered, self.settings.max_size
+        for codes in records.joined.T:
+            together = links.together.join(lists_of_equals(codes))
+            links = make_links(together, links.apart, self.table.index)
+        check_together(links, records, max_size, self.table.index)
+        is_free = ~links.is_linked & (records.limits.sources < 0)
+        is_free[self.settings.votes[:, :2].astype(np.int64)] = False
+        return Setting(records, links, max_size, is_free)
+
+    @functools.cached_property
+    def knowledge(self) -> Knowledge:
+        """The rules, and the answers of every reliability."""
+        votes = self.settings.votes
+        unsure = Answers(votes[:, :2].astype(np.int64), votes[:, 2] > 0, votes[:, 3])
+        return self.interpretation.knowledge(self.setting, self.answered, unsure)
 
     @functools.cached_property
     def evidence(self) -> Evidence:
         """What the cells and the answers say."""
-        records, max_size = self.records, self.settings.max_size
-        links = merge_links([self.settings.answers], len(records))
-        check_together(links, records, max_size, self.table.index)
-        kind, is_free = evidence_kind(records.roles), self.free_rows(links)
-        return kind(records, _participants(kind, records, is_free, max_size), links, max_size)
+        return self.interpretation.weigh(self.setting, self.knowledge)
 
-    def free_rows(self, links: Links) -> np.ndarray:
-        """Tell which rows are bound by no rule, and so may follow an exact copy."""
-        return ~links.is_linked & (self.records.limits.sources < 0)
+    @property
+    def definition(self) -> dict[str, Any]:
+        """What a checkpoint notes of how the table is read."""
+        return {"method": self.evidence.method, "shared": list(map(str, self.evidence.shared))}
 
-    def with_answers(self, links: Links) -> "Problem":
+    def changed(self, **changes: Any) -> "Problem":
         """Return the problem with other answers, without reading the table again."""
-        settings = self.settings._replace(answers=links.as_table())
-        return type(self)(self.table, settings, self.records)
+        problem = type(self)(self.table, self.settings._replace(**changes), self.records)
+        if "drawn" not in changes:
+            problem.interpretation = self.interpretation
+        return problem
 
-
-def _participants(
-    kind: type[Evidence], records: Records, is_free: np.ndarray, max_size: int
-) -> Participants:
-    """Leave out the empty rows, and the surplus copies among the rows that are free of rules.
-
-    Empty rows would pass for singletons, and so lower the odds of every link. Copies by the
-    hundred add nothing but time. They follow the first one, or fill entities of their own.
-    """
-    n = len(records)
-    taking_part, leaders = (records.codes >= 0).any(axis=1), np.arange(n)
-    if not taking_part.any():
-        return Participants(leaders, leaders)
-    copies = np.where(is_free & taking_part, copies_of_rows(records), n)
-    for copied in np.flatnonzero(np.bincount(copies, minlength=n)[:n] > _MANY_COPIES):
-        rows = np.flatnonzero(copies == copied)
-        values = records.codes[rows[0]]
-        # In a table of a few categories, distinct entities have equal rows too.
-        chance = records.vocabulary.table[values[values >= 0], 0].prod()
-        if kind.compares_cells and chance * (n - len(rows)) > 0.1:
-            continue
-        kept = min(_KEPT_COPIES, max_size)
-        following = max(kept, max_size - kept)
-        rest = rows[following:]
-        leaders[rows[kept:following]] = rows[0]
-        leaders[rest] = rest[np.arange(len(rest)) // max_size * max_size]
-        taking_part[rows[kept:]] = False
-    return Participants(np.flatnonzero(taking_part), leaders)
+    def told(self, together: Lists, apart: Lists, reliability: float) -> "Problem":
+        """Return the problem with more answers, which are rules if they are wholly reliable."""
+        if reliability == 1:
+            old, index = self.answered, self.table.index
+            links = make_links(old.together.join(together), old.apart.join(apart), index)
+            return self.changed(answers=links.as_table())
+        votes = [self.settings.votes]
+        for same, (ids, items) in enumerate((apart, together)):
+            pairs = items[pairs_within(ids, len(ids))]
+            votes.append(np.column_stack([pairs, np.tile([same, reliability], (len(pairs), 1))]))
+        return self.changed(votes=np.vstack(votes))
 
 
 def legal_start(links: Links, labels: np.ndarray) -> np.ndarray:

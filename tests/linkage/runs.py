@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.linkage.evidence._base import Participants
+from pymc_microcluster.linkage.evidence._base import Setting
 from pymc_microcluster.linkage.evidence.cells._evidence import CellEvidence
 from pymc_microcluster.linkage.reading._records import from_public
 from pymc_microcluster.linkage.sampling import _rounds
@@ -13,10 +13,8 @@ QUICK = {"draws": 60, "tune": 30, "cores": 1, "random_seed": 0, "progressbar": F
 
 
 def cell_evidence(encoded, max_size, one_per_source=False):
-    records, rows = from_public(encoded, one_per_source), np.arange(len(encoded))
-    return CellEvidence(
-        records, Participants(rows, rows), check_links(None, None, len(rows)), max_size
-    )
+    records, n = from_public(encoded, one_per_source), len(encoded)
+    return CellEvidence(Setting(records, check_links(None, None, n), max_size, np.zeros(n, bool)))
 
 
 def assert_same(result, expected):

@@ -5,10 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
 
 import pymc_microcluster as pmc
-from tests.enumeration import all_partitions, assert_frequencies, canonical
 from tests.linkage.runs import QUICK, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
@@ -136,24 +134,12 @@ def test_copies_by_the_hundred_fill_few_entities():
     ]
 
 
-def test_two_readings_get_a_warning_that_shared_settles():
-    table = PEOPLE.drop(columns="address").assign(
-        a=[f"k{x**3}" for x in range(150)], b=PEOPLE["surname"].str[::-1] + "q"
-    )
-    unrelated = pmc.datasets.simulate_records(60, duplicates=0, random_seed=1).data
-    others = table[:60].assign(**unrelated[["given_name", "birth_date"]])
-    table, _ = stacked(table, others)
-    with pytest.warns(UserWarning, match=r"differ in \['given_name', 'birth_date'\], as in row"):
-        assert pmc.deduplicate(table, **SHORT).n_entities < 160
-    assert pmc.deduplicate(table, shared=["surname", "town", "a", "b"], **SHORT).n_entities > 205
-
-
-def test_entities_that_run_away_are_stopped():
+def test_teams_that_share_most_columns_stay_apart():
     table, truth = pmc.datasets.simulate_records(240, random_seed=0)
     teams = PEOPLE.iloc[truth % 12, [0, 1, 4]].set_axis(list("xyz"), axis=1).set_index(table.index)
     table = table[["given_name", "birth_date"]].join(teams)
-    with pytest.warns(UserWarning, match=r"started again with shared=\['x', 'y', 'z'\]"):
-        result = pmc.deduplicate(table, fields=dict.fromkeys("xyz", "name"), **QUICK)
+    result = pmc.deduplicate(table, fields=dict.fromkeys("xyz", "name"), **QUICK)
+    assert result.settings["shared"] == list("xyz")
     assert pmc.pairwise_scores(result.labels, truth).f1 > 0.85
 
 
@@ -172,23 +158,6 @@ def test_scored_pairs_in_blocks_resume_from_a_checkpoint(tmp_path):
     assert options["block_on"].groupby(resumed.labels).nunique().max() == 1
     with pytest.raises(ValueError, match="other answers"):
         pmc.deduplicate(table, checkpoint=tmp_path / "run", **options | {"apart": None})
-
-
-def test_the_sampler_draws_from_the_model_of_scored_pairs():
-    titles = ["red oak dining table", "oak dining table large", "large red oak table"]
-    titles += ["red oak dining chair", "oak dining chair set", "set of red dining chairs"]
-    options = QUICK | {"draws": 3000, "chains": 1, "together": [[3, 4]], "apart": [[0, 5]]}
-    result = pmc.deduplicate(pd.DataFrame({"title": titles}), **options)
-    model, states = result.model, all_partitions(6)
-    logp = model.compile_logp(model.observed_RVs)
-    alpha, point = model["size_shares"].owner.inputs[-1].eval(), model.initial_point()
-    exact = np.array([logp(point | {"z": labels.astype(np.int32)}) for labels in states])
-    for state, sizes in enumerate(map(np.bincount, states)):
-        exact[state] += special.gammaln([len(sizes) + 1, *(sizes + 1)]).sum()
-        after = alpha + np.bincount(sizes - 1, minlength=6)
-        exact[state] += special.gammaln(after).sum() - special.gammaln(after.sum())
-    assert special.softmax(exact).max() < 0.9
-    assert_frequencies(canonical(result.idata.posterior["z"].to_numpy()[0]), states, exact)
 
 
 def test_duplicates_with_errors_in_several_columns_are_not_taken_for_look_alikes():

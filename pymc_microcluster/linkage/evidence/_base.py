@@ -3,14 +3,13 @@
 import abc
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands, size_bands
-from pymc_microcluster.linkage.reading._encoding import CleanTable
-from pymc_microcluster.linkage.reading._records import Records
+from pymc_microcluster.linkage.reading._records import Records, first_copies
 from pymc_microcluster.numerics.neighbours._inverted_index import Limits
 from pymc_microcluster.samplers.rules._links import Links
 
@@ -23,12 +22,18 @@ Widen = Callable[[np.ndarray], np.ndarray]
 Judge = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-class Participants(NamedTuple):
-    """The ``rows`` that are sampled. Each other row always has the label of its ``leader``."""
+#: Of a row with more exact copies than the first number, the second number are sampled.
+_MANY_COPIES, _KEPT_COPIES = 60, 20
 
-    rows: np.ndarray
-    #: ``(n,)`` rows of the table. One that is sampled, or that stays alone, leads itself.
-    leaders: np.ndarray
+
+class Setting(NamedTuple):
+    """The records of a whole table, and the rules that bind them."""
+
+    records: Records
+    links: Links
+    max_size: int
+    #: Whether each row is bound by no rule, and so may follow an exact copy.
+    is_free: np.ndarray
 
 
 class ShardEvidence(Protocol):
@@ -37,8 +42,11 @@ class ShardEvidence(Protocol):
     def take(self, rows: np.ndarray) -> "ShardEvidence":
         """Return that about some of these rows, in that order."""
 
-    def observations(self) -> Any:
-        """Index it for the sampler."""
+    def observations(self, draw: int = 0) -> Any:
+        """Index it for the sampler, as it stands in a draw. Those of tuning are negative."""
+
+    def restart(self, draw: int, is_first: bool) -> np.ndarray | None:
+        """Return the labels from which a draw starts, if it does not go on from the last."""
 
     def keys(self) -> np.ndarray | None:
         """Return ``(rows, k)`` codes on which likely partners agree, if there are any."""
@@ -58,25 +66,20 @@ class Evidence(abc.ABC):
     ``records`` and ``links`` are about all rows of the table. Each part is worked out on first use.
     """
 
-    #: Whether rows are compared cell by cell, so that the frequencies of whole values count.
-    compares_cells: ClassVar[bool] = True
-    #: Whether it expects distinct entities to have several cells in common.
-    allows_look_alikes: ClassVar[bool]
+    #: The method, the columns that distinct entities have in common, and those about events.
+    method: str = "cells"
+    shared: tuple[Hashable, ...] = ()
+    events: tuple[Hashable, ...] = ()
 
-    def __init__(
-        self, records: Records, participants: Participants, links: Links, max_size: int
-    ) -> None:
-        self.records, (self.rows, self.leaders), self.links = records, participants, links
-        self.max_size = max_size
+    def __init__(self, setting: Setting, copies: np.ndarray | None = None) -> None:
+        """``copies`` has the first row that each is sure to be one entity with, if known."""
+        self.records, self.links, self.max_size, _ = setting
+        #: The rows that are sampled, and for each row of the table the one whose label it takes.
+        self.rows, self.leaders = _participants(setting, copies)
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move a task or its data.
         return self.records.__sizeof__()
-
-    @staticmethod
-    @abc.abstractmethod
-    def encode(table: CleanTable, *, for_matching: bool) -> Records:
-        """Encode no more of a table than this evidence needs, here or also for later rows."""
 
     @staticmethod
     def lengths(draws: int, tune: int) -> tuple[int, int]:
@@ -101,6 +104,11 @@ class Evidence(abc.ABC):
         """For each field whose parameters the sampler learns, its grades of similar values."""
         return self.records.vocabulary.graded[:0]
 
+    @property
+    def n_readings(self) -> int:
+        """The number of readings of the table over which the draws are spread."""
+        return 1
+
     @abc.abstractmethod
     def observe(self, z: Any) -> None:
         """Add the likelihood of the labels ``z`` to the current PyMC model."""
@@ -112,17 +120,6 @@ class Evidence(abc.ABC):
     @abc.abstractmethod
     def terms(self, idata: Any, pair: np.ndarray) -> list[Term]:
         """Return the terms of the log Bayes factor of two rows."""
-
-    @abc.abstractmethod
-    def candidates(self, idata: Any, drawn: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return sorted pairs of rows that one might ask about, their features and log odds.
-
-        ``drawn`` holds the two rows and the probability of each pair that the draws ever join.
-        """
-
-    def scored_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the pairs of rows whose log odds are fixed before sampling, and those."""
-        return np.empty((0, 2), np.int64), np.empty(0)
 
     @abc.abstractmethod
     def match(
@@ -139,6 +136,36 @@ class Evidence(abc.ABC):
         n_entities = idata.sample_stats["n_clusters"].to_numpy().mean()
         growth = np.diff(log_weights, append=-np.inf) - log_weights[0] - np.log(n_entities + 1)
         return np.append(0.0, growth)
+
+
+def _participants(setting: Setting, copies: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Leave out the empty rows, and the surplus copies among the rows that are free of rules.
+
+    Empty rows would pass for singletons, and so lower the odds of every link. Copies by the
+    hundred add nothing but time. They follow the first one, or fill entities of their own.
+    """
+    (records, _, max_size, is_free), n = setting, len(setting.records)
+    taking_part, leaders = (records.codes >= 0).any(axis=1), np.arange(n)
+    if not taking_part.any():
+        return leaders, leaders
+    is_sure = copies is not None
+    if copies is None:
+        copies = first_copies([records.limits.blocks, *records.agreed.T, *records.codes.T])
+    copies = np.where(is_free & taking_part, copies, n)
+    for copied in np.flatnonzero(np.bincount(copies, minlength=n)[:n] > _MANY_COPIES):
+        rows = np.flatnonzero(copies == copied)
+        values = records.codes[rows[0]]
+        # In a table of a few categories, distinct entities have equal rows too.
+        chance = records.vocabulary.table[values[values >= 0], 0].prod()
+        if not is_sure and chance * (n - len(rows)) > 0.1:
+            continue
+        kept = min(_KEPT_COPIES, max_size)
+        following = max(kept, max_size - kept)
+        rest = rows[following:]
+        leaders[rows[kept:following]] = rows[0]
+        leaders[rest] = rest[np.arange(len(rest)) // max_size * max_size]
+        taking_part[rows[kept:]] = False
+    return np.flatnonzero(taking_part), leaders
 
 
 def posterior_mean(idata: Any, name: str) -> np.ndarray:

@@ -13,16 +13,24 @@ class SizeBands(NamedTuple):
     within: np.ndarray
     #: The Dirichlet weights of the prior of the bands' shares.
     prior: np.ndarray
+    #: Scores of pairs already allow for how common duplicates are, so under them the shares have
+    #: no say. Sizes are then ∝ 1/s, and a row's odds of joining an entity grow with its size.
+    is_learned: bool = True
 
     @property
     def n_bands(self) -> int:
         """The number of bands."""
         return int(self.band[-1]) + 1
 
+    def size_dist(self, shares: np.ndarray) -> np.ndarray:
+        """Return the probability of each size from one."""
+        inverse = 1 / np.arange(1, len(self.band) + 1)
+        return shares[self.band] * self.within if self.is_learned else inverse / inverse.sum()
+
     def log_weights(self, shares: np.ndarray) -> np.ndarray:
         """Return ESC's ``log W(s) = log(s! μ_s)`` for each size from one."""
         sizes = np.arange(1, len(self.band) + 1)
-        return scipy.special.gammaln(sizes + 1) + np.log(self.within) + np.log(shares)[self.band]
+        return scipy.special.gammaln(sizes + 1) + np.log(self.size_dist(shares))
 
     def names(self) -> list[str]:
         """Return a label for each band, such as ``"9-11"``."""

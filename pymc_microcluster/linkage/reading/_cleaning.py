@@ -3,6 +3,7 @@
 Records are compared by these codes. Punctuation is dropped too, and no cell is ever refused.
 """
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from pymc_microcluster.tables._numbers import INTEGER, decimal_mark, spell_numbe
 
 #: A column holds numbers when this share of its cells do; the others are typing errors.
 _MOSTLY = 0.9
+_YEAR_LAST = re.compile(r"(\S\S)[/.-](\S\S)[/.-](\S{4})")
 
 #: From distinct texts and their shares of a column, to its form and each text's date or number.
 Speller = Callable[[list[str], np.ndarray], tuple[str, list[str]]]
@@ -65,9 +67,19 @@ def clean_column(column: pd.Series | CodedColumn, spell: Speller | None = None) 
     plain = [letters(text) for text in texts]
     shares = counts * np.array(list(map(bool, plain)), dtype=bool)
     form, values = (spell or _guess_form)(texts, shares / max(shares.sum(), 1))
+    values = _with_mistyped_dates(texts, values) if form == "date" else values
     cleaned = [value or other for value, other in zip(values, plain, strict=True)]
     written = np.array(texts, dtype=object)
     return recode(Column(codes, written, form, written), cleaned)
+
+
+def _with_mistyped_dates(texts: list[str], dates: list[str]) -> list[str]:
+    """Put the parts of a cell such as 12/o8/1956 in the order of the others, to resemble them."""
+    found = [_YEAR_LAST.fullmatch(text) for text in texts]
+    pairs = list(zip(found, dates, strict=True))
+    votes = sum((date[4:6] == x[1]) - (date[4:6] == x[2]) for x, date in pairs if x and date)
+    order = (3, 1, 2) if votes > 0 else (3, 2, 1)
+    return [date or ("".join(x.group(*order)) if x and votes else "") for x, date in pairs]
 
 
 def _guess_form(texts: list[str], shares: np.ndarray) -> tuple[str, list[str]]:

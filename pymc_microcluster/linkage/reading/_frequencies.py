@@ -1,9 +1,8 @@
 """How likely another entity is to hold a value, which is what an agreement is weighed against.
 
 A value's share of the rows overstates that chance. It counts the duplicates, and even the two rows
-in question. So values are counted by entity, one holder is left out, and the rest is discounted as
-in a Pitman-Yor process, by the ratio of Good (1953), "The population frequencies of species and the
-estimation of population parameters".
+in question. So values are counted by entity, and the rare ones are discounted by the ratio of Good
+(1953), "The population frequencies of species and the estimation of population parameters".
 """
 
 from collections.abc import Sequence
@@ -64,17 +63,19 @@ def _count_entities(
 
 def _discount(counts: np.ndarray, entities: np.ndarray) -> np.ndarray:
     once, twice = np.bincount(entities, minlength=3)[1:3].tolist()
+    # A common value is hardly rarer than it looks, so the discount fades with the holders.
     weight = np.clip((2 * twice + 1) / max(once, 1), _LEAST_WEIGHT, 1.0)
-    return np.where(counts == 1, 1.0, np.maximum(entities - 2, 0) + weight)
+    return np.where(counts == 1, 1.0, np.maximum(entities - (2 - weight) * 2 / entities, weight))
 
 
 def _shares(weights: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Give the unseen values what ``weights`` leaves of ``counts``, and some more.
 
-    Two rows in ten with the same surname do not make it a fifth of all surnames. Values seen once
-    are a sign of many more unseen, whose weight matters only in a small table.
+    Two rows in ten with the same surname do not make it a fifth of all surnames. Where nearly all
+    values are seen once there are many more unseen, whose weight matters only in a small table.
     """
-    unseen = min(1 + 10 * int(np.count_nonzero(counts == 1)), 100)
+    once = int(np.count_nonzero(counts == 1))
+    unseen = 1 + min(10 * once, 100) * (once / max(counts.sum(), 1)) ** 2
     if len(counts) == 1:  # All rows are alike, which says nothing about how rare their value is.
         unseen = 100 * int(counts[0])
     return np.append(weights, unseen + (counts - weights).sum()) / (counts.sum() + unseen)

@@ -10,7 +10,8 @@ from pymc_microcluster.tables._cells import fold
 
 #: Roles, tried in this order. A pattern matches at the start of a word of the folded header.
 _HEADERS = {
-    "other": r"e ?mail|mail\b|url|web|ip\b|mac\b|correo|courriel|邮箱|メール|user|file|host",
+    "other": r"e ?mail|mail\b|url|web|ip\b|mac\b|correo|courriel|邮箱|メール|user|file|host"
+    r"|employer|occupation|job\b|status|notes?\b|comment|remark|visit|updated|created|timestamp",
     "person": r"first|given|fore ?name|fname|middle|birth|born|dob\b|sex|gender|vorname|geburt"
     r"|geschlecht|prenom|naissance|nacimiento|nascita|nascimento|voorna|geboorte|geslacht|fornamn"
     r"|fornavn|imie|urodz|plec|имя|рожд|пол\b|出生|生年月日|性别|性別",
@@ -36,6 +37,8 @@ _WAY = (
 _STREET = re.compile(
     rf"\d{{1,5}}[a-z]?,? [^\W\d]|(?:\S+ )?{_WAY}\b\.?(?: [^\W\d]+){{0,4}},? \d{{1,4}}[a-z]?\b"
 )
+#: A street's name without its number.
+_ROAD = re.compile(r".* (?:st|street|rd|road|ave?|avenue|dr|drive|ln|lane|ct|court|way|blvd)\.?")
 PHONE = re.compile(
     r"(?:tel\.?:? ?)?(?P<number>[+(]{0,2}\d[\d ()./-]{5,20}\d)(?:,? ?(?:ext|x|#|poste)\D{0,7}\d+)?"
 )
@@ -56,7 +59,8 @@ def role_of(name: Hashable, column: Column) -> str:
     if np.mean([_is_written_as_phone(phrase) for phrase in phrases]) > 0.7:
         return "phone"
     is_street = [bool(_STREET.match(phrase)) and phrase.count(" ") < 10 for phrase in phrases]
-    return "street" if np.mean(is_street) > 0.6 else ""
+    is_road = [bool(_ROAD.fullmatch(phrase)) for phrase in phrases]
+    return "street" if max(np.mean(is_street), 2 * np.mean(is_road)) > 0.6 else ""
 
 
 def sample_phrases(column: Column) -> list[str]:

@@ -1,4 +1,4 @@
-"""The columns that say who may link with whom: sources and blocks."""
+"""The columns that say who may link with whom: sources, blocks, and rules by column."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -90,3 +90,15 @@ def _lists_keys(table: Any, block_on: Any) -> bool:
         not pd.api.types.is_hashable(key) or (isinstance(key, str) and key in columns)
         for key in block_on
     )
+
+
+def read_rule(starmap: StarMap, argument: str, table: Any, columns: list[Any]) -> Codes:
+    """Return ``(n, columns)`` codes, which are -1 where a cell is missing."""
+    check_columns(argument, table, columns)
+    keys = (read_key(starmap, argument, table, name) for name in columns)
+    return call(starmap, _stack_keys, len(table), *keys)
+
+
+def _stack_keys(n: int, *keys: Codes) -> Codes:
+    columns = [np.where(codes < len(names), codes, -1) for codes, names in keys]
+    return Codes(np.array(columns, np.int32).reshape(-1, n).T.copy())

@@ -1,7 +1,7 @@
 """A table as the plain arrays that evidence reads, and the public view of them."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ class Records:
     source_shares: np.ndarray
     source_names: tuple[str, ...]
     roles: Roles
+    #: ``(n, k)`` codes of ``must_agree``, and ``(n, 0 or 1)`` of a column named by ``together``.
+    agreed: np.ndarray
+    joined: np.ndarray
     #: The fields with their text, from which pairs are scored and by which later rows are read.
     columns: NamedFields = dataclasses.field(default_factory=dict)
     #: The same before any repair, if the records are to serve every kind of evidence.
@@ -47,6 +50,7 @@ class Records:
             for x in (self.columns, self.unrepaired)
         )
         taken = dataclasses.replace(self, codes=self.codes[rows], sources=sources, blocks=blocks)
+        taken = dataclasses.replace(taken, agreed=self.agreed[rows], joined=self.joined[rows])
         return dataclasses.replace(taken, columns=columns, unrepaired=unrepaired)
 
     def limited(self, one_per_source: Any) -> "Records":
@@ -138,12 +142,12 @@ def from_public(shown: Any, one_per_source: Any = False) -> Records:
     )
 
 
-def copies_of_rows(records: Records) -> np.ndarray:
-    """Number the rows so that those of one block with the same cells have the same number."""
-    keys = np.zeros(len(records), np.int64) if records.blocks is None else records.blocks
-    for codes in records.codes.T:
-        keys = pd.factorize(keys.astype(np.int64) * (int(codes.max()) + 2) + codes + 1)[0]
-    return keys
+def first_copies(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Return for each row the first one that has the same codes in all the columns."""
+    keys = np.zeros(len(columns[0]), np.int64)
+    for codes in columns:
+        keys = pd.factorize(keys * (int(codes.max()) + 2) + codes + 1)[0]
+    return np.unique(keys, return_index=True)[1][keys]
 
 
 def without_unused_values(records: Records) -> Records:

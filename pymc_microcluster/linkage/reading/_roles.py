@@ -1,105 +1,124 @@
-"""Which kind of evidence suits a table, and which columns distinct entities have in common."""
+"""What each column probably is to an entity, judged before any rows are compared.
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+These are priors. A column's position and contents set them, and its header tilts them.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import scipy
 
-from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call, call_each
-from pymc_microcluster.linkage.reading._fields import Field, NamedFields, codes_of, hash_values
+from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call
+from pymc_microcluster.linkage.reading._fields import Field, NamedFields, hash_values
 
-#: Relations between columns are read off at most this many pairs of rows.
-_PAIRS = 5000
-#: A column is informative if two unrelated rows agree on it less often than this.
-_INFORMATIVE = 0.2
-#: Agreement that exceeds chance by this much of what is possible is more than chance.
-_ABOVE_CHANCE = 0.25
-#: Look-alikes matter if they make up this share of the pairs of rows at one address.
-_MANY_LOOK_ALIKES = 0.02
-#: Below this share they may instead be duplicates with errors in several columns at once.
-_FEW_PAIRS = 0.3
+METHODS = ("auto", "cells", "look-alikes", "text")
+#: A way of reading a table that is less probable than this is not tried.
+NEGLIGIBLE = 0.1
+#: The log odds that the first column is an entity's own, and what each doubling of a column's
+#: position takes off them. Then what its contents add, and twice that its header.
+_FIRST, _LATER, _TILT = 3.5, 2.2, 3.0
+#: Cells of this many characters are as likely free text as not.
+_LONG = 20
+_PLACES = ("street", "area", "phone")
 
 
 class Roles(NamedTuple):
-    """How a table's rows are compared.
+    """What is believed of a table's columns.
 
     Attributes
     ----------
-    method
-        ``"cells"`` for a register that :class:`NoisyRecords` describes, ``"look-alikes"`` for one
-        in which distinct entities share several cells, and ``"words"`` for free text.
-    shared
-        The columns that distinct entities may have in common.
-    place
-        Those of them that together say where an entity is, and so count as one piece of evidence.
-    movable
-        The columns of an address or a phone number, which change when an entity moves.
-    is_given
-        Whether the user chose ``shared``.
+    method, shared, chosen
+        The user's arguments, and the columns to which the user has given a kind.
+    text
+        The probability that rows are identified by free text.
+    naming
+        For each column, the probability that it is the one which names the entity.
+    own
+        For each column, the probability that an entity keeps its value, so that rows with
+        unrelated values are distinct.
+    places
+        The columns of an address or a phone number.
     """
 
     method: str = "cells"
-    shared: tuple[Hashable, ...] = ()
-    place: tuple[Hashable, ...] = ()
-    movable: tuple[Hashable, ...] = ()
-    is_given: bool = False
+    shared: tuple[Hashable, ...] | None = None
+    chosen: tuple[Hashable, ...] = ()
+    text: float = 0.0
+    naming: Mapping[Hashable, float] = {}
+    own: Mapping[Hashable, float] = {}
+    places: tuple[Hashable, ...] = ()
+
+    @property
+    def compares_cells(self) -> bool:
+        """Whether whole cells may be compared, so that their similar values are needed."""
+        return self.text < 1 - NEGLIGIBLE
 
 
 def choose_roles(
-    starmap: StarMap, fields: NamedFields, sources: Codes | None, shared: list[Hashable] | None
+    starmap: StarMap, fields: NamedFields, sources: Codes | None, given: Roles
 ) -> Roles:
-    """Choose the method, and guess the shared columns unless they are given."""
-    movable = tuple(name for name, f in fields.items() if f.role in ("street", "area", "phone"))
-    roles = _choose(starmap, fields, sources, shared)
-    return roles._replace(movable=movable, is_given=shared is not None)
+    """Add the probabilities to the user's arguments in ``given``."""
+    free = {name: field for name, field in fields.items() if name not in (given.shared or ())}
+    own = {name: _chance_own(field, at) for at, (name, field) in enumerate(free.items())}
+    ranks = np.cumsum([field.kind != "category" for field in free.values()])
+    naming = scipy.special.softmax(list(map(_naming_score, free.values(), ranks)))
+    if given.method != "auto":
+        text = float(given.method == "text")
+    elif _columns_differ_by_source(starmap, fields, sources):
+        text = 1.0
+    else:
+        bits = {name: _information(field) for name, field in fields.items()}
+        text = naming @ [_chance_text(free[name], sum(bits.values()) - bits[name]) for name in free]
+    places = tuple(name for name, field in fields.items() if field.role in _PLACES)
+    named = dict(zip(free, naming.tolist(), strict=True))
+    return given._replace(text=float(text), naming=named, own=own, places=places)
 
 
-def _choose(
-    starmap: StarMap, fields: NamedFields, sources: Codes | None, shared: list[Hashable] | None
-) -> Roles:
-    street, area, phone = (_with_role(fields, role) for role in ("street", "area", "phone"))
-    if _is_free_text(fields) or _columns_differ_by_source(starmap, fields, sources):
-        guess = street + area + phone if street or phone else []
-        chosen = guess if shared is None else shared
-        return Roles("words", tuple(chosen) if len(chosen) < len(fields) else ())
-    if shared is not None and not shared:
-        return Roles()
-    rng = np.random.default_rng(0)
-    following = _follow_the_place(starmap, rng, fields, street, area)
-    place = [name for name in fields if name in street + area + following]
-    if shared is None:
-        common = _shared_by_look_alikes(starmap, rng, fields, street or phone[:1])
-        shared = [name for name in fields if name in place + phone + common]
-        if not (common or following) or len(shared) == len(fields):
-            return Roles()
-    return Roles("look-alikes", tuple(shared), tuple(name for name in place if name in shared))
+def _chance_own(field: Field, position: int) -> float:
+    """Tables start with what identifies an entity. Dates and ids stay, and addresses change."""
+    is_id = field.kind == "code" and 2 * field.n_values > field.n_filled
+    tilts = {"person": 2.5, "title": 2.5, "family": 1, "": field.kind == "date" or is_id}
+    tilt = tilts.get(field.role, -2) - _is_listing(field)
+    return float(scipy.special.expit(_FIRST - _LATER * np.log2(1 + position) + _TILT * tilt))
 
 
-def _with_role(fields: NamedFields, role: str) -> list[Hashable]:
-    return [name for name, field in fields.items() if field.role == role]
+def _naming_score(field: Field, rank: int) -> float:
+    """Return the log odds, up to a constant, that an early and long column names the entity."""
+    is_worded = field.kind in ("name", "text")
+    tilt = {"person": 1, "family": 1, "title": is_worded, "": 0}.get(field.role, -1.5)
+    tilt -= 0.75 * (_is_listing(field) or not is_worded)
+    written = min(_length(field), 3 * _LONG) * field.n_filled / field.n_rows
+    variety = min(field.n_values / min(50, 0.2 * field.n_rows), 1)
+    return float(np.log(written * variety + 1e-9) + _TILT * (tilt - 0.4 * rank))
 
 
-def _is_free_text(fields: NamedFields) -> bool:
-    """Tell whether rows are identified by a long text, and not by names and dates beside it."""
-    texts, information = [], 0.0
-    for field in fields.values():
-        phrases, filled = field.phrases, field.n_filled / field.n_rows
-        if field.role in ("street", "area", "phone", "other") or field.kind == "list" or not filled:
-            continue
-        words = np.mean([phrase.count(" ") + 1 for phrase in phrases])
-        # Chinese, Japanese and Thai put no spaces between words.
-        unspaced = np.mean([len(p) >= 10 and "\u0e00" <= max(p) < "\uac00" for p in phrases]) > 0.5
-        long = words >= 3 and (field.kind == "text" or words >= 4 or field.role == "title")
-        if (long or unspaced) and field.kind in ("name", "text"):
-            if filled >= 0.3 and field.n_values >= min(50, 0.2 * field.n_rows):
-                texts.append(field.role)
-        elif field.kind in ("name", "date"):
-            information -= filled**2 * np.log(max(field.chance, 1 / field.n_rows))
-    if not texts or any(field.role in ("person", "family") for field in fields.values()):
-        return False
-    n = next(iter(fields.values())).n_rows
-    return "title" in texts or bool(information < np.log(n) + 3)
+def _chance_text(field: Field, beside: float) -> float:
+    """A name is free text if it is long, or has several words and little information ``beside``."""
+    phrases = field.phrases
+    if field.kind not in ("name", "text") or not phrases:
+        return 0.0
+    words = np.mean([phrase.count(" ") + 1 for phrase in phrases])
+    # Chinese, Japanese and Thai put no spaces between words, and a character says more.
+    if np.mean(["\u0e00" <= max(phrase, default="") < "\uac00" for phrase in phrases]) > 0.5:
+        return float(scipy.special.expit(_length(field) - _LONG / 2))
+    is_long = (_length(field) - _LONG * (0.5 if field.role == "title" else 1)) / 1.5
+    is_alone = np.log(field.n_rows + 20) - 1.5 * beside
+    return float(scipy.special.expit(max(is_long, is_alone)) * np.clip(2 * words - 2.5, 0, 1))
+
+
+def _length(field: Field) -> float:
+    return float(np.mean([len(phrase) for phrase in field.phrases] or [0]))
+
+
+def _is_listing(field: Field) -> bool:
+    marks = [sum(map(phrase.count, ",;|*")) for phrase in field.phrases]
+    return field.kind == "list" or bool(np.median(marks or [0]) >= 2)
+
+
+def _information(field: Field) -> float:
+    """Return how much the agreement of two rows in a column usually says, in nats."""
+    return -((field.n_filled / field.n_rows) ** 2) * np.log(max(field.chance, 1 / field.n_rows))
 
 
 def _columns_differ_by_source(starmap: StarMap, fields: NamedFields, sources: Codes | None) -> bool:
@@ -149,125 +168,3 @@ def _meet_elsewhere(*values: Codes) -> bool:
     in_place = sum(map(len, map(np.intersect1d, *sides)))
     left, right = map(np.concatenate, sides)
     return len(np.intersect1d(left, right)) > 1.5 * in_place + 5
-
-
-def _pairs_within(starmap: StarMap, rng: np.random.Generator, keys: Codes) -> np.ndarray:
-    """Return ``(2, m)`` random pairs of rows with the same key, which is not negative."""
-    pairs, rng.bit_generator.state = call(starmap, _draw_pairs, keys, rng.bit_generator.state)
-    return pairs
-
-
-def _draw_pairs(key: Codes, state: Any) -> tuple[np.ndarray, Any]:
-    keys, rng = key.codes, np.random.default_rng(0)
-    rng.bit_generator.state = state
-    rows = rng.permutation(np.flatnonzero(keys >= 0))
-    rows = rows[np.argsort(keys[rows], kind="stable")]
-    at = rng.permutation(np.flatnonzero(np.diff(keys[rows]) == 0))[:_PAIRS]
-    return np.array([rows[at], rows[at + 1]]), rng.bit_generator.state
-
-
-def _agreement(field: Field, pairs: np.ndarray) -> np.ndarray:
-    """Tell where two cells are equal or a slip apart, with NaN where one is empty."""
-    from rapidfuzz.distance import OSA
-    from rapidfuzz.process import cpdist
-
-    column = field.column
-    left, right = column.codes[pairs]
-    agree, typed = left == right, np.flatnonzero((left != right) & (left >= 0) & (right >= 0))
-    if len(typed):
-        a, b = column.values[left[typed]], column.values[right[typed]]
-        long = np.array([len(value) >= 5 and not value.isdigit() for value in a])
-        agree[typed] = (cpdist(a, b, scorer=OSA.distance, score_cutoff=1) == 1) & (
-            long | (column.form == "date")
-        )
-    return np.where((left >= 0) & (right >= 0), agree, np.nan)
-
-
-def _follow_the_place(
-    starmap: StarMap,
-    rng: np.random.Generator,
-    fields: NamedFields,
-    street: list[Hashable],
-    area: list[Hashable],
-) -> list[Hashable]:
-    """Return the columns that unrelated rows share whenever they share a street or an area."""
-    informative = [name for name, field in fields.items() if field.chance < _INFORMATIVE]
-    free = [name for name in informative if fields[name].role in ("", "area")]
-    found = []
-    for key in [*street, *area] if len(informative) > 2 else []:
-        keys = call(starmap, _street_names if key in street else codes_of, fields[key])
-        pairs = _pairs_within(starmap, rng, keys)
-        agree = call_each(starmap, _agreement, {x: (fields[x], pairs) for x in informative})
-        own = [agree[name] for name in informative if name not in area and name != key]
-        unrelated = np.sum(np.equal(own, 0), axis=0) >= max(2, len(own) / 2)
-        if key in street:
-            unrelated &= call(starmap, _differ, fields[key], pairs)
-        for name in free if key in street else set(free) & set(area) - {key}:
-            seen = agree[name][unrelated & ~np.isnan(agree[name])]
-            if len(seen) >= 20 and seen.mean() > 0.6:
-                found.append(name)
-    return found
-
-
-def _street_names(field: Field) -> Codes:
-    names = pd.Series(field.column.values).str.replace(r"\d+", "", regex=True)
-    return Codes(np.append(pd.factorize(names.where(names != ""))[0], -1)[field.column.codes])
-
-
-def _differ(field: Field, pairs: np.ndarray) -> np.ndarray:
-    return np.not_equal(*field.column.codes[pairs])
-
-
-def _joint_codes(*columns: Codes) -> Codes:
-    codes = pd.DataFrame({at: column.codes for at, column in enumerate(columns)})
-    return Codes(np.where(codes.max(axis=1) >= 0, codes.groupby(list(codes)).ngroup(), -1))
-
-
-def _shared_by_look_alikes(
-    starmap: StarMap, rng: np.random.Generator, fields: NamedFields, address: list[Hashable]
-) -> list[Hashable]:
-    """Return what else the distinct entities at one address have in common, if there are any.
-
-    The pairs of rows at one address are fitted as a mixture of duplicates and a second class. That
-    class holds look-alikes if it agrees on some informative column no more than by chance.
-    """
-    others = {name: field for name, field in fields.items() if name not in address}
-    if not address or len(others) < 2:
-        return []
-    keys = call(starmap, _joint_codes, *starmap(codes_of, [(fields[name],) for name in address]))
-    pairs = _pairs_within(starmap, rng, keys)
-    if not pairs.size:
-        return []
-    agree = np.column_stack(list(starmap(_agreement, [(f, pairs) for f in others.values()])))
-    seen, agree = ~np.isnan(agree), np.nan_to_num(agree)
-    chance = np.array([field.chance for field in others.values()])
-    personal = np.array([f.role == "person" or f.kind == "date" for f in others.values()])
-    guess = np.array(
-        [0.9 if f.role in ("family", "area", "phone") else 0.3 for f in others.values()]
-    )
-    guess = np.clip(np.where(personal, chance, guess), 0.01, 0.99)
-    rates, share = np.array([np.full(len(guess), 0.9), guess]), 0.3
-    for _ in range(30):
-        fits = agree @ np.log(rates).T + (seen - agree) @ np.log1p(-rates).T
-        odds = np.exp(np.clip(fits[:, 1] - fits[:, 0], -50, 50)) * share / (1 - share)
-        second = odds / (1 + odds)
-        share = (second.sum() + 0.3) / (len(second) + 1)
-        rates[0] = ((1 - second) @ agree + 9) / ((1 - second) @ seen + 10)
-        rates[1] = np.where(personal, guess, (second @ agree + guess) / (second @ seen + 1))
-    excess = (rates[1] - chance) / np.maximum(1 - chance, 1e-9)
-    own = (excess < _ABOVE_CHANCE) & (chance < _INFORMATIVE) & (second @ seen > second.sum() / 2)
-    if not own.any() or second.sum() < max(0.9, _MANY_LOOK_ALIKES * len(second)):
-        return []
-    if share < _FEW_PAIRS and _differ_by_noise(agree[:, own], seen[:, own]):
-        return []
-    common = (excess >= _ABOVE_CHANCE) & (second @ agree >= 0.9)
-    return [name for name, is_common in zip(others, common, strict=True) if is_common]
-
-
-def _differ_by_noise(agree: np.ndarray, seen: np.ndarray) -> bool:
-    """Tell whether independent errors explain the pairs that differ in all of several columns."""
-    differ = agree[seen.all(axis=1)] == 0
-    if differ.shape[1] < 2 or not len(differ):
-        return False
-    expected = len(differ) * differ.mean(axis=0).prod()
-    return bool(differ.all(axis=1).sum() <= expected + 2 * np.sqrt(expected))

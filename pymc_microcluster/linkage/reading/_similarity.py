@@ -53,8 +53,12 @@ def similar_values(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarra
 
 
 def _similar_dates(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
-    """One wrong digit; day and month exchanged, or another time of day; one wrong part."""
-    yield from ((pairs, 0) for pairs in _one_edit_apart(values))
+    """Within a week; one wrong digit, or day and month exchanged; one wrong part."""
+    days = pd.to_datetime([value[:8] for value in values], format="%Y%m%d", errors="coerce")
+    for gap in range(1, min(_WINDOW, len(values))):
+        at = np.flatnonzero(days[gap:] - days[:-gap] <= pd.Timedelta(days=7))
+        yield (at, at + gap), 0
+    yield from ((pairs, 1) for pairs in one_edit_apart(values))
     year, month, day = zip(*((v[:4], v[4:6], v[6:8]) for v in values), strict=True)
     unordered = [y + min(m + d, d + m) for y, m, d in zip(year, month, day, strict=True)]
     yield same_key(pd.factorize(np.array(unordered))[0], _WINDOW), 1
@@ -82,9 +86,10 @@ def _similar_numbers(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
     """The next value up or down; one wrong digit; a value nearby."""
     numbers = pd.to_numeric(values, errors="coerce").astype(float)
     order = np.argsort(numbers, kind="stable")[: np.count_nonzero(~np.isnan(numbers))]
-    for gap in range(1, int(np.clip(len(order) // 20, 1, _WINDOW // 2)) + 1):
+    widest = np.clip(_PAIRS_AT_A_TIME // max(len(order), 1), _WINDOW // 2, 2 * _WINDOW)
+    for gap in range(1, int(np.clip(len(order) // 20, 1, widest)) + 1):
         yield (order[:-gap], order[gap:]), 0 if gap == 1 else 2
-    yield from ((pairs, 1) for pairs in _one_edit_apart(values))
+    yield from ((pairs, 1) for pairs in one_edit_apart(values))
 
 
 def _similar_strings(values: np.ndarray, kind: str) -> Iterator[tuple[Pairs, int]]:
@@ -92,8 +97,13 @@ def _similar_strings(values: np.ndarray, kind: str) -> Iterator[tuple[Pairs, int
     from rapidfuzz.distance import OSA, Prefix
     from rapidfuzz.process import cpdist
 
-    yield from ((pairs, 0) for pairs in _one_edit_apart(values))
+    yield from ((pairs, 0) for pairs in one_edit_apart(values))
     lengths = np.fromiter(map(len, values), np.int64, len(values))
+    if kind == "name":
+        # An initial stands for more values than any window holds.
+        initials = np.searchsorted(values, np.array([value[0] for value in values], object))
+        longer = np.flatnonzero((lengths[initials] == 1) & (lengths > 1))
+        yield (initials[longer], longer), N_GRADES - 1
     vectors = _gram_vectors(values)
     candidates = _sharing_rare_grams(vectors)
     characters = np.frombuffer("".join(values).encode("utf-32-le"), np.uint32)
@@ -121,7 +131,7 @@ def _similar_strings(values: np.ndarray, kind: str) -> Iterator[tuple[Pairs, int
             yield (first[chosen], second[chosen]), grade
 
 
-def _one_edit_apart(values: np.ndarray) -> Iterator[Pairs]:
+def one_edit_apart(values: np.ndarray) -> Iterator[Pairs]:
     """Pair values that differ by a changed, added or dropped character, or an adjacent swap.
 
     Two such values agree on what precedes some position and on what follows the edit there, so at

@@ -10,6 +10,7 @@ import scipy
 from pymc_microcluster.diagnostics._axes import get_axes, verbatim
 from pymc_microcluster.linkage.evidence._base import Evidence, Term
 from pymc_microcluster.linkage.result._posterior import companions
+from pymc_microcluster.samplers.rules._agreement import disagreeing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,6 +76,7 @@ def _broken_rules(evidence: Evidence, pair: np.ndarray) -> list[str]:
         "(an empty row)": (records.codes[pair] < 0).all(axis=1).any(),
         "(the same source)": sources[0] == sources[1] >= 0,
         "(different blocks)": records.blocks is not None and np.ptp(records.blocks[pair]) > 0,
+        "(must agree)": disagreeing(np.zeros(2), records.agreed[pair]).any(),
         "(known to be apart)": np.ptp(links.unit[pair]) > 0 and np.intersect1d(*lists).size,
     }
     return [rule for rule, is_broken in rules.items() if is_broken]

@@ -2,6 +2,7 @@
 
 import functools
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,22 +15,23 @@ from pymc_microcluster._runtime._atomic import check_path, check_writable
 from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed, check_share
 from pymc_microcluster.diagnostics._coclustering import coclustering
 from pymc_microcluster.linkage._fitting import fit, place
-from pymc_microcluster.linkage._format_1 import open_problem
 from pymc_microcluster.linkage._model import build_model
+from pymc_microcluster.linkage._old_formats import as_sampled, open_problem
 from pymc_microcluster.linkage._problem import Problem, Settings, legal_start
 from pymc_microcluster.linkage.reading._cleaning import clean_column
 from pymc_microcluster.linkage.result._explanation import explain_pair, plot_waterfall
 from pymc_microcluster.linkage.result._matching import Matcher
-from pymc_microcluster.linkage.result._questions import choose_questions
+from pymc_microcluster.linkage.result._teaching import ask, check_reliability, open_pairs
 from pymc_microcluster.linkage.review._accuracy import check_sample, estimate, read_sample
 from pymc_microcluster.linkage.review._audit import draw_sample, rank_pairs
 from pymc_microcluster.linkage.review._cells import with_cells
 from pymc_microcluster.linkage.review._report import write_report
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, TableOrigin
-from pymc_microcluster.samplers.rules._links import check_links, find_rows, make_links
+from pymc_microcluster.samplers.rules._links import find_rows, read_lists
 from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.workflows._result import ClusteringResult
 from pymc_microcluster.workflows._sampling import check_sampling
+from pymc_microcluster.workflows._warnings import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,16 +62,31 @@ class DeduplicationResult(ClusteringResult):
     comparisons : pandas.DataFrame
         For each column, the ``kind`` of comparison that was used and why, as in
         :class:`EncodedRecords`, and the share of duplicates in ``labels`` that ``differs`` there.
+    doubts : tuple of str
+        Where the table could well be read in another way, and what would settle it. Each was also
+        given as a warning.
     """
 
     comparisons: pd.DataFrame
+    doubts: tuple[str, ...] = ()
+    _method: str | None = None
     _table: pd.DataFrame = _GatheredTable()  # type: ignore[assignment]
     #: The fields of ``Settings``.
     _settings: dict[str, Any]
 
     @functools.cached_property
     def _problem(self) -> Problem:
-        return open_problem(self._table, Settings(**self._settings))
+        problem = open_problem(self._table, Settings(**self._settings))
+        return problem if self._method else as_sampled(problem, self.idata)
+
+    @functools.cached_property
+    def _pupil(self) -> Problem:
+        """The problem that answers are added to, with any that ``teach`` could not return."""
+        problem = self._problem
+        if problem.settings.drawn is not None or not problem.interpretation.is_register:
+            return problem
+        drawn = self.pairs(min_probability=0.001)[["left_row", "right_row", "probability"]]
+        return problem.changed(drawn=drawn.to_numpy(float))
 
     @functools.cached_property
     def _matcher(self) -> Matcher:
@@ -82,6 +99,34 @@ class DeduplicationResult(ClusteringResult):
     def columns(self) -> pd.DataFrame:
         """How each column was read, under the name that all workflows use for ``comparisons``."""
         return self.comparisons
+
+    @property
+    def method(self) -> str:
+        """The most probable method: ``"cells"``, ``"look-alikes"`` or ``"text"``."""
+        return self._method or self._problem.evidence.method
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments with which :func:`deduplicate` repeats the most probable reading.
+
+        They are plain data that JSON can hold, to read, edit and pass back. A run with them no
+        longer doubts the method or the roles of the columns. Answers are not among them.
+        """
+        given, read = Settings(**self._settings), self.comparisons
+        fields, events = given.fields, list(read.index[read["note"] == "describes an event"])
+        if events and isinstance(fields, dict):
+            fields = fields | dict.fromkeys(events, "ignore")
+        elif events:
+            fields = list(read.index[read["kind"] != "ignore"])
+        found = {
+            "method": self.method,
+            "fields": fields,
+            "shared": list(read.index[read["shared"]]),
+        }
+        found |= {"together": next(iter(given.same_in), None), "must_agree": given.must_agree}
+        for name in ("source", "one_per_source", "block_on", "max_size"):
+            found[name] = getattr(given, name)
+        return _plain(found)
 
     @property
     def _counts(self) -> np.ndarray:
@@ -149,8 +194,8 @@ class DeduplicationResult(ClusteringResult):
     def questions(self, n: int = 10) -> pd.DataFrame:
         """Return the pairs of rows whose answers would teach the model most, the best first.
 
-        Most are close calls of different kinds. Every fifth tests a verdict of which the model is
-        sure. None is settled by earlier answers, or by answers to the others.
+        Most are close calls, or pairs on which the possible readings of the table disagree. Every
+        fifth tests a link of which the model is sure. None is settled by earlier answers.
 
         Parameters
         ----------
@@ -162,11 +207,7 @@ class DeduplicationResult(ClusteringResult):
         pandas.DataFrame
             With the columns of :meth:`pairs`. Give the answers to :meth:`update`.
         """
-        n, drawn = check_count("n", n), self.pairs(min_probability=0.001)
-        doubtful = drawn[["left_row", "right_row", "probability"]].to_numpy(float)
-        left, right = choose_questions(
-            self._problem.evidence, self.idata, self.labels.to_numpy(), doubtful, n
-        ).T
+        left, right = open_pairs(self._pupil, check_count("n", n), np.random.default_rng(0)).T
         z = self.idata.posterior["z"]
         together = z[..., left].to_numpy() == z[..., right].to_numpy()
         return self._describe_pairs(left, right, together.mean(axis=(0, 1)))
@@ -176,24 +217,28 @@ class DeduplicationResult(ClusteringResult):
         together: Any = None,
         apart: Any = None,
         *,
-        draws: int = 150,
-        tune: int = 30,
+        reliability: float = 1,
+        draws: int | None = None,
+        tune: int | None = None,
         cores: int | None = None,
         random_seed: RandomSeed = None,
         progressbar: bool = False,
     ) -> "DeduplicationResult":
         """Return a new result that has learned from these answers and all earlier ones.
 
-        The chains go on from where they stopped, so this is quicker than a new run. This result is
-        not changed.
+        The table is not read again, so this is quicker than a new run. This result is not changed.
 
         Parameters
         ----------
         together, apart : list of lists, optional
             Rows that are one entity, or all different, by their labels in the index. Some lines of
             the table from :meth:`questions` or :meth:`pairs` serve too.
-        draws, tune : int
-            For each chain, the draws to keep and those to discard first.
+        reliability : float
+            The probability that each of these answers is right. Below 1, an answer is evidence and
+            not a rule, and answers may contradict each other.
+        draws, tune : int, optional
+            For each chain, the draws to keep and those to discard first. By default 150 and 30 in
+            a register of cells, and otherwise as in :func:`deduplicate`.
         cores : int, optional
             The threads to use; by default one for each core.
         random_seed : int or numpy.random.Generator, optional
@@ -203,16 +248,70 @@ class DeduplicationResult(ClusteringResult):
         Raises
         ------
         ValueError
-            If the answers contradict each other or earlier ones. The error names the rows.
+            If sure answers contradict each other or earlier ones. The error names the rows.
         """
-        index, old = self._table.index, self._problem.evidence.links
-        new = check_links(_as_pairs(together), _as_pairs(apart), index)
-        links = make_links(old.together.join(new.together), old.apart.join(new.apart), index)
+        given = {"together": together, "apart": apart}
+        lists = [read_lists(name, _as_pairs(x), self._table.index) for name, x in given.items()]
+        problem = self._pupil.told(lists[0], lists[1], check_reliability(reliability))
         last = self.idata.posterior["z"][:, -1].to_numpy()
         seed = zlib.crc32(last.tobytes()) if random_seed is None else random_seed
-        sampling = check_sampling(draws, tune, len(last), cores, seed, progressbar)
-        start = np.array([legal_start(links, labels) for labels in last])
-        return make_result(*fit(place(self._problem.with_answers(links)), sampling, start=start))
+        usual = problem.lengths(150, 30)
+        lengths = usual[0] if draws is None else draws, usual[1] if tune is None else tune
+        sampling = check_sampling(*lengths, len(last), cores, seed, progressbar)
+        start = np.array([legal_start(problem.setting.links, labels) for labels in last])
+        return make_result(problem, fit(place(problem), sampling, start=start))
+
+    def teach(
+        self,
+        judge: Callable[[pd.Series, pd.Series], bool | None],
+        n: int = 50,
+        *,
+        reliability: float = 1,
+        cores: int | None = None,
+        random_seed: RandomSeed = None,
+        progressbar: bool = False,
+    ) -> "DeduplicationResult":
+        """Put questions to a judge, learn from the answers as they come, and return a new result.
+
+        The partition is sampled only once, at the end. If the judge raises an exception, or on
+        Ctrl-C, the questions stop and the result has the answers so far, with a warning. If the
+        sampling is stopped too, this result holds on to them, and its :meth:`update` returns them.
+
+        Parameters
+        ----------
+        judge : callable
+            Gets two rows as Series, named by their index labels. It returns True if they are one
+            entity, False if they are not, and None if it cannot tell.
+        n : int
+            The most questions to ask.
+        reliability, cores, random_seed, progressbar
+            As for :meth:`update`.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            def judge(left, right):
+                return {"y": True, "n": False}.get(input(f"{left}\\n{right}\\nThe same? "))
+
+            result = result.teach(judge, 30)
+        """
+        if not callable(judge):
+            raise ValueError(f"judge must be a function of two rows, but it is {judge!r}.")
+        n, reliability = check_count("n", n), check_reliability(reliability)
+        seed = 0 if random_seed is None else random_seed
+        rng = check_sampling(1, 0, 1, cores, seed, progressbar).rng
+        before, count = self._pupil, 0
+        try:
+            for problem in ask(before, judge, n, reliability, rng):
+                vars(self)["_pupil"], count = problem, count + 1
+        except (Exception, KeyboardInterrupt) as error:
+            if not count:
+                raise
+            warn(f"The questions were stopped by {error!r}. The result has the {count} answers.")
+        result = self.update(cores=cores, random_seed=random_seed, progressbar=progressbar)
+        vars(self)["_pupil"] = before
+        return result
 
     def audit(
         self, n: int = 100, *, cells: bool = False, random_seed: RandomSeed = None
@@ -383,10 +482,11 @@ class DeduplicationResult(ClusteringResult):
 
     def __repr__(self) -> str:
         low, high = self.n_entities_interval()
+        method = f"method {self._method!r}; " if self._method else ""
         verdict = "converged" if self.convergence.converged else "not converged, see .convergence"
         return (
             f"<{type(self).__name__}: {len(self.labels):,} records in {self.n_entities:,} entities "
-            f"(95% interval {low:,} to {high:,}); {verdict}>\n"
+            f"(95% interval {low:,} to {high:,}); {method}{verdict}>\n"
             f"{self.comparisons.round(2).to_string(na_rep='')}"
         )
 
@@ -399,6 +499,18 @@ def make_result(problem: Problem, fields: dict[str, Any]) -> DeduplicationResult
     result = DeduplicationResult(**fields, _table=table, _settings=settings)
     vars(result)["_problem"] = problem
     return result
+
+
+def _plain(value: Any) -> Any:
+    """Return a value in the types that JSON has."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(each) for key, each in value.items()}
+    if pd.api.types.is_list_like(value):
+        return [None if each is pd.NA or each != each else each for each in map(_plain, value)]
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    return value if isinstance(value, str | int | float) else str(value)
 
 
 def _as_pairs(answers: Any) -> Any:

@@ -67,7 +67,7 @@ def write_report(result: Any, table: pd.DataFrame, asked: pd.DataFrame, path: Pa
 
 
 def _facts(result: Any) -> dict[str, Any]:
-    doubts = list(getattr(result, "doubts", ()))
+    doubts = list(result.doubts)
     if not result.convergence.converged:
         doubts.append("The sampler's chains do not agree, so the probabilities may be too sure.")
     return {
@@ -75,7 +75,7 @@ def _facts(result: Any) -> dict[str, Any]:
         "nEntities": result.n_entities,
         "interval": result.n_entities_interval(),
         "nUnsure": int((result.confidence < 0.8).sum()),
-        "method": getattr(result, "method", None),
+        "method": result.method,
         "doubts": [_cut(doubt, 2000) for doubt in doubts],
     }
 

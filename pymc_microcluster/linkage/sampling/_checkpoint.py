@@ -1,6 +1,6 @@
 """A run saved to one file, from which it goes on as if it had never stopped.
 
-The file is a NumPy ``.npz`` archive without pickles. Format 2 holds:
+The file is a NumPy ``.npz`` archive without pickles. Format 3 holds:
 
 - ``header``: JSON with the format's name and version, the run's settings and its finished rounds.
 - ``shard<s>/chain<c>/pair_homes`` and ``item_homes``, which may be absent: the reference states.
@@ -31,7 +31,7 @@ from pymc_microcluster.workflows.storage._archive import ArchiveFormat
 
 CHECKPOINT = ArchiveFormat(
     "checkpoint",
-    version=2,
+    version=3,
     compressed=False,
     advice=" It has been left as it is; move it away or give another path to start afresh.",
 )
@@ -40,6 +40,7 @@ _DIGESTS = {
     "records": "other records",
     "source": "another source",
     "block_on": "another block_on",
+    "must_agree": "another must_agree",
     "answers": "other answers in together and apart",
     "random_seed": "another random_seed",
 }
@@ -103,6 +104,8 @@ class Checkpoint:
     def _read(self) -> None:
         header, arrays = CHECKPOINT.read(self.path, self._name)
         self.settings, self.saved = header["settings"], _unpack(header, arrays)
+        # A run keeps the format in which it began, though it is written in today's.
+        self.settings.setdefault("began_in", header["version"])
 
 
 def _pack(snapshot: Snapshot) -> dict[str, Any]:

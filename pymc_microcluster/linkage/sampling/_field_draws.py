@@ -28,8 +28,8 @@ from pymc_microcluster.numerics._labels import compact_labels
 
 #: A chain reads its partition anew at evenly spaced draws: as many as hold the first number of
 #: linked cells in all, and at least the second number.
-_CELLS, _FEWEST_READINGS = 300_000, 10
-#: The readings of the first partition that precede the first draw, and the updates after each.
+_CELLS, _FEWEST_LOOKS = 300_000, 10
+#: The looks at the first partition that precede the first draw, and the updates after each.
 _WARM_UP, _UPDATES = 10, 20
 
 
@@ -40,14 +40,16 @@ def add_field_draws(idata: Any, evidence: Evidence) -> None:
     z, rows = idata.posterior["z"], evidence.rows
     last = z[:, -1].to_numpy()
     cells = np.sum(np.bincount(last[0])[last[0]] > 1) * len(evidence.records.fields)
-    step = -(-z.shape[1] // max(_CELLS // max(cells, 1), _FEWEST_READINGS))
+    step = -(-z.shape[1] // max(_CELLS // max(cells, 1), _FEWEST_LOOKS))
     is_linked = np.zeros(len(rows), bool)
     for chain, draw in np.ndindex(z[:, ::step].shape[:2]):
         labels = z.variable[chain, draw * step].to_numpy()[rows]
         is_linked |= np.bincount(labels)[labels] > 1
     # Single rows say nothing about the parameters, but the scorer needs some row.
     is_linked[0] = True
-    records = evidence.records.recoded(evidence.records.columns).take(rows[is_linked])
+    records = evidence.records
+    records = records if records.roles.compares_cells else records.recoded(records.columns)
+    records = records.take(rows[is_linked])
     rng = np.random.default_rng(zlib.crc32(last.tobytes()))
     chains = [
         list(_follow(rng, evidence.bands, records, own[::step, rows[is_linked]].to_numpy(), step))

@@ -19,7 +19,7 @@ from pymc_microcluster.linkage.evidence.cells._tallies import Tallies
 from pymc_microcluster.samplers.moves._chaperones_sweep import START_SPREAD
 
 #: A share that underflowed to zero would rule its sizes out.
-_LEAST_SHARE = 1e-300
+_LEAST_SHARE = 1e-290
 
 
 class RecordParameters(NamedTuple):

@@ -31,8 +31,6 @@ from pymc_microcluster.workflows._warnings import warn
 
 #: Checkpoints are at least this many seconds apart, and take at most this share of the time.
 _SAVE_EVERY, _SAVING_SHARE = 30.0, 0.05
-#: The rounds between two looks at whether the entities have run away.
-_WATCH_EVERY = 5
 
 
 class RunSpec(NamedTuple):
@@ -63,7 +61,7 @@ def _cut(evidence: Evidence, start: Any, number: int, layout: ShardLayout) -> Sh
     """Cut out what one shard needs."""
     rows, limits_sources = layout.rows, bool(evidence.records.one_per_source)
     links = None if evidence.links.is_empty else links_among(evidence.links, rows)
-    common = len(evidence.rows), limits_sources, evidence.bands
+    common = len(evidence.rows), limits_sources, evidence.bands, evidence.records.agreed[rows]
     own_start = None if start is None else start[:, rows]
     return ShardData(number, layout, evidence.shard(rows), *common, links, own_start)
 
@@ -82,12 +80,10 @@ def run_rounds(
     executor: Executor,
     checkpoint: Checkpoint | None,
     phases: Phases,
-    watch: Callable[[RecordParameters], None] | None = None,
 ) -> Snapshot:
     """Sample to the end or to a signal, going on from the checkpoint if it holds a run.
 
-    The executor's site holds ``evidence``. During tuning ``watch`` sees the chains' parameters now
-    and then, and may raise to end the run. Without a checkpoint, the snapshot is only for a trace.
+    The executor's site holds ``evidence``. Without a checkpoint, the snapshot is only for a trace.
     """
     saved, goal = checkpoint.saved if checkpoint else None, 1 + spec.tune + spec.draws
     if saved and saved.rounds >= goal:
@@ -95,7 +91,7 @@ def run_rounds(
     with Interrupts(sigterm=checkpoint is not None) as interrupts:
         with executor:
             with phases("Finding similar records"):
-                run = _Run(evidence, spec, executor, saved, watch)
+                run = _Run(evidence, spec, executor, saved)
             interrupts.deferred = True
             try:
                 with phases("Sampling", total=goal, completed=run.position.rounds) as tick:
@@ -131,9 +127,8 @@ class _Run:
         spec: RunSpec,
         executor: Executor,
         saved: Snapshot | None,
-        watch: Callable[[RecordParameters], None] | None,
     ) -> None:
-        site, self._executor, self._watch = executor.site, executor, watch
+        site, self._executor = executor.site, executor
         self._spec, (self._n_rows, self._bands, self._graded) = spec, site.run(_outline, evidence)
         if saved:
             layouts, sizes = saved.layouts, _sizes(saved.layouts)
@@ -166,9 +161,6 @@ class _Run:
         )
         if number > spec.tune:
             self._keep(new, counts)
-        elif self._watch and number % _WATCH_EVERY == _WATCH_EVERY - 1:
-            for parameters in new:
-                self._watch(parameters)
         self.position = _Position(number + 1, new, handle)
 
     def _keep(self, parameters: tuple[RecordParameters, ...], counts: list[ShardSummary]) -> None:

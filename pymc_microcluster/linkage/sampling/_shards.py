@@ -6,7 +6,7 @@ run anywhere, or again after a loss, with the same result.
 """
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,6 +14,7 @@ import scipy
 from pymc_microcluster.linkage.evidence._base import ShardEvidence
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
 from pymc_microcluster.linkage.evidence.cells._tallies import no_tallies
+from pymc_microcluster.linkage.evidence.pairs._evidence import BURN_IN
 from pymc_microcluster.linkage.sampling._parameters import RecordParameters, ShardSummary
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.samplers.moves._chaperones_sweep import (
@@ -22,8 +23,10 @@ from pymc_microcluster.samplers.moves._chaperones_sweep import (
     sweep_pairs,
 )
 from pymc_microcluster.samplers.moves._neighbours import index_pairs, reseat_nearby
+from pymc_microcluster.samplers.moves._schedule import make_schedule
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import make_weights
+from pymc_microcluster.samplers.rules._agreement import agreement_scorer
 from pymc_microcluster.samplers.rules._link_scorer import link_scorer
 from pymc_microcluster.samplers.rules._links import Links, links_among
 
@@ -53,7 +56,8 @@ class ShardData(NamedTuple):
     #: Whether any source limits an entity to one of its records.
     limits_sources: bool
     bands: SizeBands
-    #: The user's answers, if there are any.
+    #: The codes of ``must_agree``, and the user's answers if there are any.
+    agreed: np.ndarray
     links: Links | None = None
     #: ``(chains, rows)`` legal labels to start from. By default the start is drawn.
     start: np.ndarray | None = None
@@ -110,24 +114,29 @@ class Shard:
 
     def __init__(self, part: ShardData) -> None:
         evidence, (rows, pairs, weights) = part.evidence, part.layout
-        self._links, self._start = part.links, part.start
+        self._links, self._start, self._agreed = part.links, part.start, part.agreed
         if pairs is None or weights is None:
             order, pairs, weights = _search(part)
-            evidence, rows = evidence.take(order), rows[order]
+            evidence, rows, self._agreed = evidence.take(order), rows[order], part.agreed[order]
             self._links = self._links and links_among(self._links, order)
             self._start = None if self._start is None else self._start[:, order]
         self.number, self.layout = part.number, ShardLayout(rows, pairs, weights)
-        self._observations, self._tallies = evidence.observations(), evidence.tallies
+        self._evidence = evidence
         self._pairs, self._weights = pairs.astype(np.int64), weights
         self._neighbours = index_pairs(self._pairs, len(rows), evidence.keys())
         self._bands, self._log_v = part.bands, np.zeros(len(rows) + 1)
         self._swap_rate = 1.0 if part.limits_sources else _FREE_SWAPS
+        # What is in doubt changes with the reading, so then tuning could only mislead.
+        self._fixed_visits = None
+        if evidence.restart(0, True) is not None:
+            doubt = np.bincount(self._pairs.ravel(), np.repeat(weights, 2), len(rows))
+            self._fixed_visits = Visits(make_schedule(weights), make_schedule(doubt.clip(0.05, 1)))
         self._tally_every = 1 if part.n_table < _MANY_ROWS else 2
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move a task or its data.
         *lists, uniform = self._neighbours
-        arrays = *self._observations.scorer(0), *lists, *uniform
+        arrays = *self._evidence.observations().scorer(0), *lists, *uniform
         return sum(np.asarray(array).nbytes for array in (*arrays, self._pairs, self._weights))
 
     def advance(
@@ -136,24 +145,28 @@ class Shard:
         """Run one round of chain ``number``; ``state`` is None before round 0."""
         n, parameters = len(self.layout.rows), inputs.parameters[number]
         rng = generator(inputs.seed, number, inputs.round, self.number)
-        scorer = self._observations.scorer(n + 1)
-        chain = Chain(rng, n, n, (scorer, link_scorer(self._links)) if self._links else (scorer,))
-        self._observations.set_parameters(scorer, chain.labels, *parameters.of_fields())
+        draw = inputs.round - inputs.tune - 1
+        observations = self._evidence.observations(draw)
+        scorer, rules = observations.scorer(n + 1), [link_scorer(x) for x in [self._links] if x]
+        rules += [agreement_scorer(x, n + 1) for x in [self._agreed] if x.size]  # type: ignore[misc]
+        chain = Chain(rng, n, n, (scorer, *rules))
+        observations.set_parameters(scorer, chain.labels, *parameters.of_fields())
         log_w = self._bands.log_weights(parameters.size_shares) + parameters.log_t
         chain.weights = make_weights(self._log_v, np.append(0.0, log_w)[None], None, True)
 
-        visited, tune = 0, inputs.round <= inputs.tune
-        if state is None:
-            state = ShardState(np.arange(n, dtype=np.int32), first_visits(self._weights, n))
+        start = self._evidence.restart(draw, state is None)
+        if start is not None:
+            chain.assign(start.astype(np.int64), legal=True)
+        elif state is None:
             self._start_chain(chain, number)
         else:
             chain.assign(state.labels.astype(np.int64), legal=True)
-        visits = state.visits
-        for _ in range(inputs.sweeps):
-            visits, chances = sweep_pairs(
-                chain, self._pairs, self._neighbours, visits, tune=tune, swap_rate=self._swap_rate
-            )
-            visited += len(chances)
+        state = state or ShardState(np.arange(n, dtype=np.int32), first_visits(self._weights, n))
+        visits, visited, tune = self._fixed_visits or state.visits, 0, draw < 0
+        for sweep in range(0 if start is None else -BURN_IN, inputs.sweeps):
+            options: Any = {"tune": tune and not self._fixed_visits, "swap_rate": self._swap_rate}
+            visits, chances = sweep_pairs(chain, self._pairs, self._neighbours, visits, **options)
+            visited += len(chances) * (sweep >= 0)
 
         labels, changes = _first_members(chain.labels), state.changes
         if not tune:
@@ -161,7 +174,7 @@ class Shard:
             changes = (*changes, np.array([positions, labels[positions]], np.int32))
         moved, bands = np.count_nonzero(labels != state.labels), self._bands.tally(labels)
         is_due = inputs.round < _EARLY_ROUNDS or inputs.round % self._tally_every == 0
-        tallies = (is_due and self._tallies(rng, scorer)) or no_tallies()
+        tallies = (is_due and self._evidence.tallies(rng, scorer)) or no_tallies()
         return ShardState(labels, visits, changes), ShardSummary(
             *tallies, bands, int(moved), visited
         )

@@ -36,12 +36,17 @@ def only_changes(state: ShardState) -> ShardState:
 
 
 def build_trace(
-    snapshot: Snapshot, leaders: np.ndarray, draws: int, model: Any, room: float = math.inf
+    snapshot: Snapshot,
+    leaders: np.ndarray,
+    draws: int,
+    model: Any,
+    room: float = math.inf,
+    rules: Any = None,
 ) -> Any:
     """Return the first ``draws`` draws of all rows, or as many as fit in ``room`` bytes.
 
     A label is the position of one of the entity's records. A row that is in no shard has the label
-    of its leader, which may be itself.
+    of its leader, which may be itself. The arrays ``rules`` become the trace's constant data.
     """
     n = len(leaders)
     z = _labels(snapshot, leaders, draws, room)
@@ -53,9 +58,8 @@ def build_trace(
     dims = {name: list(model.named_vars_to_dims[name]) for name in posterior}
     coords = {name: list(values) for name, values in model.coords.items()}
     blank = np.broadcast_to(np.int32(0), z.shape)
-    trace = make_trace(
-        {"posterior": {"z": blank, **posterior}, "sample_stats": stats}, coords, dims
-    )
+    groups = {"posterior": {"z": blank, **posterior}, "sample_stats": stats}
+    trace = make_trace(groups | ({"constant_data": rules} if rules else {}), coords, dims)
     trace.posterior["z"].variable.data = z.lazily() if isinstance(z, SettledLabels) else z
     return trace
 

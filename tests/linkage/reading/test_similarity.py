@@ -8,7 +8,7 @@ from rapidfuzz.distance import OSA
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage.reading._records import from_public
-from pymc_microcluster.linkage.reading._similarity import _one_edit_apart, similar_values
+from pymc_microcluster.linkage.reading._similarity import one_edit_apart, similar_values
 
 
 def grades(values, kind):
@@ -19,9 +19,9 @@ def grades(values, kind):
 
 @example({"11a", "a11"})
 @given(st.sets(st.text("ab1語", min_size=1, max_size=5), max_size=30))
-def test_hashing_finds_exactly_the_values_one_edit_apart(values):
+def test_hashing_finds_exactly_the_valuesone_edit_apart(values):
     values = np.array(sorted(values), dtype=object)
-    found = {frozenset(p) for pairs in _one_edit_apart(values) for p in zip(*pairs, strict=True)}
+    found = {frozenset(p) for pairs in one_edit_apart(values) for p in zip(*pairs, strict=True)}
     pairs = itertools.combinations(range(len(values)), 2)
     assert found == {frozenset(p) for p in pairs if OSA.distance(*values[list(p)]) == 1}
 
@@ -35,7 +35,9 @@ def test_hashing_finds_exactly_the_values_one_edit_apart(values):
         ("name", ("ann", "bob"), None),
         ("code", ("4152327", "4153227"), 0),
         ("code", ("4152327", "4152399"), None),
-        ("date", ("19670103", "19680103"), 0),
+        ("name", ("r", "robert"), 2),
+        ("date", ("19661230", "19670103"), 0),
+        ("date", ("19670103", "19680103"), 1),
         ("date", ("19670112", "19671201"), 1),
         ("date", ("19670103", "19670129"), 2),
         ("number", ("100", "99"), 0),

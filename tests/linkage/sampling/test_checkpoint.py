@@ -181,7 +181,10 @@ def test_a_stored_file_of_format_2_opens_whole_and_goes_on(tmp_path, kind):
         stored = dict(archive)
     result = pmc.deduplicate(table, draws=8, **options)
     assert np.array_equal(result.labels, stored.pop("labels"))
-    for name, values in stored.items():
-        assert np.array_equal(result.idata.posterior[name], values), name
-    longer = pmc.deduplicate(table, draws=12, **options).idata.posterior["z"]
+    # Where pairs are scored, the fields' parameters are drawn afterwards and are in no checkpoint.
+    for name in stored if kind == "cells" else ("z", "size_shares"):
+        assert np.array_equal(result.idata.posterior[name], stored[name]), name
+    with pytest.warns(UserWarning, match="begun by an earlier release"):
+        longer = pmc.deduplicate(table, draws=12, **options).idata.posterior["z"]
+    assert np.array_equal(pmc.deduplicate(table, draws=12, **options).idata.posterior["z"], longer)
     assert longer.shape[1] == 12 and np.array_equal(longer[:, :8], stored["z"])

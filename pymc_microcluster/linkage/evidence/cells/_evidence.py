@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import scipy
 
 from pymc_microcluster.likelihoods._members import SOURCE
 from pymc_microcluster.linkage.evidence._base import Evidence, Judge, Term, Widen, posterior_mean
@@ -16,29 +15,32 @@ from pymc_microcluster.linkage.evidence._value_index import ValueIndex
 from pymc_microcluster.linkage.evidence.cells import _parameter_updates as prior
 from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords, RecordObservations
 from pymc_microcluster.linkage.evidence.cells._pair_factors import field_factors, placement_scores
-from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs, plausible_pairs
+from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs
 from pymc_microcluster.linkage.evidence.cells._scorer import field_rates, place_all, source_factors
 from pymc_microcluster.linkage.evidence.cells._tallies import Tallies, sample_tallies
 from pymc_microcluster.linkage.reading._dependence import record_lifts
-from pymc_microcluster.linkage.reading._encoding import CleanTable
 from pymc_microcluster.linkage.reading._records import Records, as_public, without_unused_values
 from pymc_microcluster.numerics.neighbours._inverted_index import Limits
-from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs, find_pairs
-
-#: The draws cannot tell log odds beyond these from each other.
-_SURE = 4.0
 
 
-class CellShard(NamedTuple):
+class CellShard:
     """The :class:`ShardEvidence` of some records."""
 
-    records: Records
+    def __init__(self, records: Records) -> None:
+        self.records = records
+
+    @functools.cached_property
+    def _observations(self) -> RecordObservations:
+        return RecordObservations.of(self.records)
 
     def take(self, rows: np.ndarray) -> "CellShard":
         return CellShard(self.records.take(rows))
 
-    def observations(self) -> RecordObservations:
-        return RecordObservations.of(self.records)
+    def observations(self, draw: int = 0) -> RecordObservations:
+        return self._observations
+
+    def restart(self, draw: int, is_first: bool) -> None:
+        return None
 
     def keys(self) -> np.ndarray:
         codes, blocks = self.records.codes, self.records.blocks
@@ -57,19 +59,6 @@ class CellShard(NamedTuple):
 
 class CellEvidence(Evidence):
     """For a register of short cells, in which distinct entities agree only by chance."""
-
-    allows_look_alikes = False
-
-    @staticmethod
-    def encode(table: CleanTable, *, for_matching: bool) -> Records:
-        if not for_matching:
-            return table.repaired().encode()
-        records = table.repaired().encode_with_text()
-        # Only the cleaned values are needed again, and their spellings would take as much memory.
-        for name, field in records.columns.items():
-            column = field.column._replace(phrases=field.column.values)
-            records.columns[name] = field._replace(column=column)
-        return records
 
     @property
     def graded(self) -> np.ndarray:
@@ -98,19 +87,6 @@ class CellEvidence(Evidence):
         if records.one_per_source is True and len(records.source_shares) > 1:
             terms.append(("(different sources)", (), source_factors(records.source_shares)[1]))
         return terms
-
-    def candidates(self, idata: Any, drawn: np.ndarray) -> tuple[np.ndarray, ...]:
-        n, joined = len(self.records), drawn[:, :2].astype(np.int64)
-        scorer, rng = RecordObservations.of(self.modelled).scorer(0), np.random.default_rng(0)
-        found = plausible_pairs(rng, scorer, self.records.vocabulary.offsets, n)[0]
-        pairs = distinct_pairs([joined, self.rows[found]], n)
-        features = self._factors(idata, pairs)
-        alone = features.sum(axis=1) + self.joining_odds(idata)[1]
-        # The draws know more than the pair does, but cannot tell the sure from the very sure.
-        log_odds, at = np.minimum(alone, -_SURE), find_pairs(pairs, joined, n)
-        counted = np.clip(scipy.special.logit(drawn[:, 2]), -_SURE, _SURE)
-        log_odds[at] = np.where(counted == _SURE, np.maximum(alone[at], _SURE), counted)
-        return pairs, features, log_odds
 
     def match(
         self, idata: Any, new: pd.DataFrame, limits: Limits, widen: Widen

@@ -1,155 +1,101 @@
-"""Log odds for pairs of records that may be one entity, look-alikes or unrelated.
+"""The classes of related pairs in a register, each of which has some columns in common.
 
-It is the mixture of Fellegi and Sunter (1969), "A theory for record linkage", with a third class.
-Look-alikes tend to agree on the shared columns, and agree on the others only by chance.
+This extends the mixture of Fellegi and Sunter (1969), "A theory for record linkage". A class copies
+some columns, with slips, and agrees in the others by chance. Duplicates, people who have moved,
+families and neighbours come out as classes. Which of them are one entity is not decided here.
 """
 
-import dataclasses
-import functools
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pymc_microcluster.linkage.evidence._base import Widen
-from pymc_microcluster.linkage.evidence._odds import LEAST, STRAIGHT, PairOdds
-from pymc_microcluster.linkage.evidence._scored import ScoredEvidence
-from pymc_microcluster.linkage.evidence._value_index import ValueIndex
-from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
-from pymc_microcluster.linkage.evidence.cells._pair_factors import MISSING, UNRELATED, compare_cells
-from pymc_microcluster.linkage.evidence.cells._pairs import plausible_pairs
-from pymc_microcluster.linkage.reading._cleaning import Column, column_from
-from pymc_microcluster.linkage.reading._encoding import CleanTable
-from pymc_microcluster.linkage.reading._fields import Field
-from pymc_microcluster.linkage.reading._readers import combined
-from pymc_microcluster.linkage.reading._records import Records
-from pymc_microcluster.numerics.neighbours._inverted_index import Limits
-from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs
-from pymc_microcluster.samplers.rules._links import Links
+from pymc_microcluster.linkage.evidence.cells._pair_factors import MISSING, UNRELATED
 
-#: The Dirichlet prior of the levels, in either class.
-_PRIOR = np.array([0.5, 0.3, 0.2, 0.5, 6.0])
-#: Duplicates hold unrelated values in a column of their own at most this often. Without the limit,
-#: the class of duplicates could take in the look-alikes.
-_MOST_UNRELATED = 0.25
-_STEPS = 40
+#: The Dirichlet prior of the levels of a copied cell.
+_PRIOR = np.array([0.5, 0.3, 0.2, 0.3, 6.0])
+#: A class takes in at most so many pairs with unrelated values in a column for each other pair.
+MOST_ERRORS = 1 / 3
+#: The fit starts from so many of the commonest patterns of agreement, and takes so many steps.
+_PATTERNS, _STEPS = 24, 20
 
 
 class Mixture(NamedTuple):
-    """The two classes of related pairs: duplicates, then look-alikes."""
+    """The classes of pairs that are not unrelated. The first copies every column.
 
-    #: ``(2, fields, levels)``: how often a pair of the class reaches each level.
+    Attributes
+    ----------
+    copied
+        ``(classes, fields)``: whether a class copies a field.
+    counts, total
+        The pairs of the table in each class, and in all.
+    rates
+        ``(fields, levels)``: how often a copied cell reaches each level.
+    """
+
+    copied: np.ndarray
+    counts: np.ndarray
+    total: float
     rates: np.ndarray
-    #: The log odds of each class against unrelated pairs.
-    log_priors: np.ndarray
-    is_shared: np.ndarray
 
-    def weigh(self, levels: np.ndarray, surprise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each field's log Bayes factor for duplicates, and each class's log odds."""
-        cells = levels + (MISSING + 1) * np.arange(levels.shape[1])
-        same, alike = (np.log(x).astype(np.float32).ravel()[cells] + surprise for x in self.rates)
-        odds = np.array([same.sum(axis=1), alike[:, self.is_shared].sum(axis=1)])
-        return same, odds + self.log_priors[:, None]
+    def evidence(self, levels: np.ndarray, surprise: np.ndarray) -> np.ndarray:
+        """Return each cell's log Bayes factor for being copied."""
+        rates = np.pad(self.rates, ((0, 0), (0, 1))).astype(np.float32)
+        related = rates[np.arange(len(rates)), levels] * (levels != UNRELATED)
+        factors = related * np.exp(surprise, dtype=np.float32) + rates[:, UNRELATED]
+        return np.log(np.where(levels == MISSING, 1, factors))
 
-    def judge(self, levels: np.ndarray, surprise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the same factors, and the log odds of duplicates against both other classes."""
-        evidence, odds = self.weigh(levels, surprise)
-        return evidence, odds[0] - np.logaddexp(0, odds[1])
-
-
-@dataclasses.dataclass(frozen=True)
-class LookAlikeModel:
-    """The ``records`` with the address as one field, and the mixture."""
-
-    records: Records
-    mixture: Mixture
-
-    @functools.cached_property
-    def _index(self) -> ValueIndex:
-        return ValueIndex(self.records)
-
-    def score(
-        self, new: pd.DataFrame, limits: Limits, widen: Widen
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return pairs of a new row and an old one, their features and log odds."""
-        cells, own = self._index.read(new), ~self.mixture.is_shared
-        searches = [None, own] if own.any() else [None]
-        pairs = widen(np.vstack([self._index.candidates(cells, limits, x) for x in searches]))
-        rows, partners = np.unique(pairs[:, 1], return_inverse=True)
-        joint, among = self._index.encode(cells, rows, pairs), [len(rows) + pairs[:, 0], partners]
-        compared = compare_cells(joint.vocabulary, joint.codes, np.column_stack(among))
-        return pairs, *self.mixture.judge(*compared)
+    def shares(self, evidence: np.ndarray) -> np.ndarray:
+        """Return ``(pairs, classes)`` probabilities. What they leave is that of unrelated rows."""
+        log_odds = evidence @ self.copied.T.astype(np.float32) + np.log(self.counts / self.total)
+        top = log_odds.max(axis=1, keepdims=True, initial=0)
+        odds = np.exp(log_odds - top)
+        return odds / (odds.sum(axis=1, keepdims=True) + np.exp(-top))
 
 
-class LookAlikeEvidence(ScoredEvidence):
-    """For a register in which distinct entities share several cells."""
+def fit_mixture(
+    levels: np.ndarray,
+    surprise: np.ndarray,
+    weights: np.ndarray,
+    listed: int,
+    n: int,
+    expected: np.ndarray,
+) -> Mixture:
+    """Run EM over the classes' sizes, what each copies, and the levels of copied cells.
 
-    remainder = "(they may be look-alikes)"
-
-    @staticmethod
-    def encode(table: CleanTable, *, for_matching: bool) -> Records:
-        return table.repaired().encode_with_text(similar=False)
-
-    def pair_odds(
-        self, links: Links, asked: np.ndarray, apart: np.ndarray
-    ) -> tuple[PairOdds, np.ndarray]:
-        return _look_alike_odds(self.modelled, asked), links.unit
-
-
-def _look_alike_odds(records: Records, asked: np.ndarray) -> PairOdds:
-    """Score the plausible pairs, and the pairs ``asked``."""
-    fields, n = _with_one_place(records), len(records)
-    is_shared = np.array([name in records.roles.shared or name == "" for name in fields])
-    joined, found = records.recoded(fields), [asked]
-    codes, vocabulary = joined.codes, joined.vocabulary
-    # A large household would crowd out the duplicate who has moved, so a second search is blind to
-    # the address.
-    is_place = np.array([name == "" for name in fields])
-    for seen in [codes, np.where(is_place, -1, codes)][: 1 + is_place.any()]:
-        table = dataclasses.replace(joined, codes=seen)
-        scorer = RecordObservations.of(table).scorer(0)
-        found.append(plausible_pairs(np.random.default_rng(0), scorer, vocabulary.offsets, n)[0])
-    pairs = distinct_pairs(found, n)
-    levels, surprise = compare_cells(vocabulary, codes, pairs)
-    model = LookAlikeModel(joined, _fit(levels, surprise, is_shared, n))
-    evidence, log_odds = model.mixture.judge(levels, surprise)
-    place = ", ".join(map(str, records.roles.place))
-    names, ones = tuple(str(name) or place for name in fields), np.ones(len(fields))
-    return PairOdds(pairs, evidence, names, ones, 0 * ones, log_odds, LEAST, STRAIGHT, model)
-
-
-def _with_one_place(records: Records) -> dict[Hashable, Field]:
-    """Join the columns of the address into one field, whose name is empty."""
-    place = [name for name in records.roles.place if name in records.columns]
-    fields = {name: field for name, field in records.columns.items() if name not in place}
-    if place:
-        parts = [records.columns[name] for name in place]
-        reader = combined(_join, *(part.reader for part in parts))
-        fields[""] = Field(_join(*(part.column for part in parts)), "name", reader=reader)
-    return fields
-
-
-def _join(*columns: Column) -> Column:
-    return column_from(np.sum([column.cells() for column in columns], axis=0), "words")
-
-
-def _fit(levels: np.ndarray, surprise: np.ndarray, is_shared: np.ndarray, n: int) -> Mixture:
-    """Run EM."""
-    n_fields = levels.shape[1]
-    cells = levels + (MISSING + 1) * np.arange(n_fields)
-    rates = np.tile(np.append(_PRIOR / _PRIOR.sum(), 1.0), (2, n_fields, 1))
-    log_priors = np.full(2, -np.log(2 * n))
-    for _ in range(_STEPS):
-        odds = Mixture(rates, log_priors, is_shared).weigh(levels, surprise)[1]
-        shares = np.exp(odds - np.logaddexp(np.logaddexp(0, odds[1]), odds[0]))
-        log_priors = np.log((shares.sum(axis=1) + 1) / max(n * (n - 1) / 2, 2))
-        for kind, share in enumerate(shares):
-            counts = np.bincount(cells.ravel(), np.repeat(share, n_fields), rates[kind].size)
-            counts = counts.reshape(n_fields, -1)[:, :MISSING] + _PRIOR
-            rates[kind, :, :MISSING] = counts / counts.sum(axis=1, keepdims=True)
-        unrelated = rates[0, :, UNRELATED].copy()
-        limited = np.where(is_shared, unrelated, np.minimum(unrelated, _MOST_UNRELATED))
-        rates[0, :, :MISSING] *= ((1 - limited) / (1 - unrelated))[:, None]
-        rates[0, :, UNRELATED] = limited
-    return Mixture(rates, log_priors, is_shared)
+    Each pair stands for ``weights`` pairs of ``n`` rows. The first ``listed`` are plausible ones
+    and the rest random. The classes ``expected`` are always kept.
+    """
+    n_fields, total = levels.shape[1], max(n * (n - 1) / 2, 2)
+    fixed = np.vstack([np.ones(n_fields, bool), expected])
+    mixture = Mixture(fixed, np.ones(1), total, np.tile(_PRIOR / _PRIOR.sum(), (n_fields, 1)))
+    evidence, is_listed = mixture.evidence(levels, surprise), np.arange(len(levels)) < listed
+    is_close = is_listed & (np.maximum(evidence, 0).sum(axis=1) > np.log(n) - 3)
+    patterns, counts = np.unique(evidence[is_close] >= 0, axis=0, return_counts=True)
+    copied = np.vstack([fixed, patterns[np.argsort(-counts, kind="stable")[:_PATTERNS]]])
+    mixture = mixture._replace(copied=copied, counts=n / np.r_[10, np.full(len(copied) - 1, 100)])
+    cells = (levels + (MISSING + 1) * np.arange(n_fields)).ravel()
+    for step in range(_STEPS):
+        evidence = mixture.evidence(levels, surprise)
+        shares = mixture.shares(evidence)
+        copies = shares * is_listed[:, None] @ mixture.copied * (levels != MISSING)
+        redrawn = copies * np.minimum(mixture.rates[:, UNRELATED] * np.exp(-evidence), 1)
+        seen = np.bincount(cells, (copies - redrawn).ravel(), (MISSING + 1) * n_fields)
+        seen = seen.reshape(n_fields, -1)[:, :MISSING] + _PRIOR
+        errors = redrawn.sum(axis=0) + _PRIOR[UNRELATED]
+        seen[:, UNRELATED] = np.minimum(errors, MOST_ERRORS * seen.sum(axis=1))
+        # One or two random pairs in a class would make its size a matter of luck.
+        shares[listed:] *= shares[listed:].sum(axis=0) > 3
+        copied, counts = mixture.copied, weights @ shares
+        counts[: len(fixed)] += 0.5
+        if step > 1:
+            # A class copies a column unless its pairs speak against that.
+            copied = np.vstack([fixed, (shares.T * weights @ evidence > -2)[len(fixed) :]])
+            kept = (np.arange(len(counts)) < len(fixed)) | ((counts > 1.5) & copied.any(axis=1))
+            _, first, same = np.unique(copied[kept], axis=0, return_index=True, return_inverse=True)
+            order = np.argsort(first)
+            copied, counts = (
+                copied[kept][first[order]],
+                np.bincount(same.ravel(), counts[kept])[order],
+            )
+        mixture = Mixture(copied, counts + 1e-9, total, seen / seen.sum(axis=1, keepdims=True))
+    return mixture

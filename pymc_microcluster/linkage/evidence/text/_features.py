@@ -5,18 +5,21 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from pymc_microcluster.linkage.evidence.text._overlap import held_weights, stand_ins
 from pymc_microcluster.linkage.reading._cleaning import Column
 from pymc_microcluster.linkage.reading._terms import Rarity, count_grams, count_words
 from pymc_microcluster.numerics.neighbours._vectors import Vectors, cosines, normalised, tf_idf
 
 #: The features of whole rows. Those of the columns follow.
-ROW_FEATURES = ("letters", "words", "model codes", "numbers", "digits")
+ROW_FEATURES = ("overlap", "model codes", "numbers", "digits")
+#: Further measures of whole rows, which count only once answers have given them a weight.
+DETAILS = ("letters", "words", "shorter held", "longer held", "weight shared", "weight exchanged")
 #: These part two words. Other punctuation is dropped, so that "KDL-40" and "KDL40" are one word.
 _BREAKS, _PUNCTUATION = re.compile(r"[,;|]"), re.compile(r"[!-/:-@\[-`{-~\u2010-\u2027«»]")
 #: Numbers that differ by this share of their sum have a similarity of 1/e.
@@ -32,14 +35,23 @@ class Usage(NamedTuple):
     rarities: dict[Hashable, Rarity]
     #: The columns of numbers that count by their size, and not by their digits.
     measured: frozenset[Hashable]
+    #: Like those, the categories are no part of a whole row's text, which long labels would swamp.
+    categories: frozenset[Hashable]
+
+    @classmethod
+    def of(cls, columns: Mapping[Hashable, Column], categories: frozenset[Hashable]) -> Usage:
+        """Return the usage of a table whose terms are yet to be weighed."""
+        return cls({}, frozenset(x for x in columns if _is_measured(columns[x])), categories)
 
 
 class RowTexts:
     """The words of some rows. Terms are weighed by the ``usage`` of a table, by default theirs."""
 
     def __init__(self, columns: Mapping[Hashable, Column], usage: Usage | None = None) -> None:
-        self._columns = columns
-        self.usage = usage or Usage({}, frozenset(n for n, c in columns.items() if _is_measured(c)))
+        self.columns = columns
+        self.usage = usage or Usage.of(columns, frozenset())
+        apart = self.usage.categories | self.usage.measured
+        self._worded = {x: c for x, c in columns.items() if x not in apart} or columns
         self._texts = {name: [*_texts(column), ""] for name, column in columns.items()}
         counts, self._words = count_words([t for texts in self._texts.values() for t in texts])
         self._grams, self._gram_keys = count_grams(self._words)
@@ -47,20 +59,21 @@ class RowTexts:
         for name, column in columns.items():
             size = len(self._texts[name])
             self._cells[name], start = counts[start + column.codes % size], start + size
-        self._rows = self._joined(list(columns))
+        self._rows = self._joined(list(self._worded))
 
     def _joined(self, names: Sequence[Hashable]) -> scipy.sparse.csr_array:
         return sum((self._cells[name] for name in names[1:]), self._cells[names[0]])
 
-    def _weigh(self, key: Hashable, counts: scipy.sparse.csr_array, terms: np.ndarray) -> Vectors:
-        counts, known = scipy.sparse.csr_array(counts), self.usage.rarities
-        if key in known:
-            at = known[key].terms.get_indexer(pd.Index(terms, dtype=terms.dtype))
-            idf = known[key].weights[at]
-        else:
+    def _rarity(self, key: Hashable, counts: scipy.sparse.csr_array, terms: np.ndarray) -> Any:
+        known = self.usage.rarities
+        if key not in known:
             known[key] = Rarity.of(counts, terms)
-            idf = known[key].weights
-        return Vectors.of(normalised(tf_idf(counts, idf)))
+            return known[key].weights[:-1]
+        return known[key].weights[known[key].terms.get_indexer(pd.Index(terms, dtype=terms.dtype))]
+
+    def _weigh(self, key: Hashable, counts: scipy.sparse.csr_array, terms: np.ndarray) -> Vectors:
+        counts = scipy.sparse.csr_array(counts)
+        return Vectors.of(normalised(tf_idf(counts, self._rarity(key, counts, terms))))
 
     @functools.cached_property
     def letters(self) -> Vectors:
@@ -81,21 +94,41 @@ class RowTexts:
         counts = self._joined(names) @ self._grams
         return _compare(self._weigh(tuple(names), counts, self._gram_keys), pairs)
 
-    def features(self, pairs: np.ndarray) -> np.ndarray:
-        """Return a row for each pair: ``ROW_FEATURES``, then the columns. NaN is no evidence."""
+    def features(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each pair ``ROW_FEATURES`` and then several columns, and the ``DETAILS``."""
         numeric = [len(word) > 2 and any(map(str.isdigit, word)) for word in self._words]
         numbers = np.flatnonzero(numeric)
-        held = self._rows[:, numbers]
+        held, details = self._rows[:, numbers], self._details(pairs)
+        # Where there are no model codes, numbers that all differ do their work.
+        whole = np.flatnonzero([word.isdigit() for word in self._words])
+        shared = _compare(self._weigh("whole", self._rows[:, whole], self._words[whole]), pairs)
+        codes = self._model_codes(numbers, pairs)
         found = [
-            cosines(self.letters, *pairs),
-            cosines(self._weigh("words", self._rows, self._words), *pairs),
-            self._model_codes(numbers, pairs),
+            (details[:, 0] + details[:, 2]) / 2,
+            np.where(np.isnan(codes) & (shared == 0), 0, codes),
             _compare(self._weigh("numbers", held, self._words[numbers]), pairs),
             _compare(self._weigh("digits", held @ self._grams[numbers], self._gram_keys), pairs),
         ]
-        for name, column in self._columns.items():
+        for name, column in self.columns.items() if len(self.columns) > 1 else ():
             measured = name in self.usage.measured
             found.append(_nearness(column, pairs) if measured else self.similarity([name], pairs))
+        # A feature that a pair lacks says the same as its overlap.
+        x = np.column_stack(found).astype(np.float32)
+        return np.where(np.isnan(x), x[:, :1], x), details
+
+    def _details(self, pairs: np.ndarray) -> np.ndarray:
+        cells = (np.array(self._texts[name], object)[x.codes] for name, x in self._worded.items())
+        vouched = stand_ins(list(map(" ".join, zip(*cells, strict=True))), self._words)
+        present = scipy.sparse.csr_array(self._rows.astype(bool), dtype=np.float32)
+        weighted = scipy.sparse.csr_array(present * self._rarity("words", present, self._words))
+        held, totals = held_weights(vouched, weighted, pairs), weighted.sum(axis=1)[pairs]
+        shares = held / np.maximum(totals, 1e-9)
+        found = [
+            cosines(self.letters, *pairs),
+            cosines(self._weigh("words", self._rows, self._words), *pairs),
+            *np.sort(shares, axis=0)[::-1],
+            *np.log(3 + np.array([held, np.maximum(totals - held, 0)]).min(axis=1)) / 3,
+        ]
         return np.column_stack(found).astype(np.float32)
 
     def _model_codes(self, numbers: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -103,7 +136,7 @@ class RowTexts:
         mixed = numbers[[len(word) > 3 and not word.isdigit() for word in self._words[numbers]]]
         words = self._words[mixed]
         codes = self._weigh("model codes", self._rows[:, mixed], words)
-        cells = [(self._texts[name], column.codes) for name, column in self._columns.items()]
+        cells = [(self._texts[name], column.codes) for name, column in self._worded.items()]
 
         @functools.cache
         def read(row: int) -> tuple[str, list[tuple[str, float]]]:
