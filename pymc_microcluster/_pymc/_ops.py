@@ -176,11 +176,17 @@ def _register_with_numba() -> None:
             return results
 
         call = one_output if len(op.output_types) == 1 else many_outputs
-        key = (op.function.__module__, op.function.__qualname__, op.output_types, op.static)
+        key = (
+            __name__,
+            op.function.__module__,
+            op.function.__qualname__,
+            op.output_types,
+            op.static,
+        )
         return numba_njit(call), _digest(key)
 
     @numba_core_rv_funcify.register(NumpyRV)
-    def compile_rv(op: NumpyRV, node: Apply) -> tuple[Any, int]:
+    def compile_rv(op: NumpyRV, node: Apply) -> tuple[Any, str]:
         kind = _array_type(op.dtype, op.ndim_supp)
 
         def run(seed: Any, params: tuple) -> np.ndarray:
@@ -192,7 +198,7 @@ def _register_with_numba() -> None:
                 value = run(seed, params)
             return value
 
-        return numba_njit(draw), 1
+        return numba_njit(draw), _digest((__name__,))
 
 
 def _array_type(dtype: str, ndim: int) -> Any:
