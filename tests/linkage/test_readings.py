@@ -38,7 +38,7 @@ def test_given_a_reading_the_sampler_matches_enumeration(monkeypatch, restarts):
     monkeypatch.setattr(_similarity, "SLOPE", 5.0)
     if not restarts:
         monkeypatch.setattr(_evidence, "_DRAWS_PER_READING", 10**6)
-    table = pd.DataFrame({"title": TITLES, "shop": ["a", None, "b", None, None, "a"]})
+    table = pd.DataFrame({"title": TITLES, "shop": ["a", None, "b", None, None, None]})
     rules = {"together": [[3, 4]], "apart": [[0, 5]], "must_agree": "shop", "fields": ["title"]}
     result = pmc.deduplicate(table, **QUICK | {"draws": 3000, "chains": 1}, **rules)
     states, logp = all_partitions(6), result.model.compile_logp()

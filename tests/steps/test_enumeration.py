@@ -257,7 +257,7 @@ def test_chaperones_options(options):
 
 def test_rates_learned_in_tuning(monkeypatch):
     monkeypatch.setattr(_schedule, "_FREE_VISITS", 0)
-    monkeypatch.setattr(_schedule, "_EAGERNESS", 0.1)
+    monkeypatch.setattr(_schedule, "_RATE_FACTOR", 0.1)
     steps = []
 
     def make_step(z):

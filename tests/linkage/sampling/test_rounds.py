@@ -109,7 +109,7 @@ def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, m
     if one_per_source and blocks is None:
         # As in a large table: few visits, and the fields' parameters in every other round.
         monkeypatch.setattr(_schedule, "_FREE_VISITS", 0)
-        monkeypatch.setattr(_schedule, "_EAGERNESS", 0.3)
+        monkeypatch.setattr(_schedule, "_RATE_FACTOR", 0.3)
         monkeypatch.setattr(_shards, "_MANY_ROWS", 6)
     records, states = oracle.six_records(blocks=blocks), all_partitions(6)
     evidence, spec = cell_evidence(records, 6, one_per_source), RunSpec(6000, 100, 1, 1, seed=0)

@@ -93,7 +93,7 @@ class Knowledge(NamedTuple):
     def firm_groups(
         self, hypothesis: Hypothesis, log_odds: np.ndarray, rng: np.random.Generator | None = None
     ) -> tuple[np.ndarray, Barriers, np.ndarray]:
-        """Return the groups that are hardly in doubt, what keeps them apart, and joined pairs.
+        """Return the groups that are hardly in doubt, what keeps them apart, and believed pairs.
 
         Unreliable answers hold as ``rng`` draws them, or without one as they most likely are.
         """
@@ -109,7 +109,7 @@ class Knowledge(NamedTuple):
             # The groups cannot merge, so the rules take their rows out of them.
             taken = np.isin(self.links.unit, self.links.unit[parted])
             labels = pd.factorize(np.where(taken, -1 - self.links.unit, labels))[0]
-        return join(labels, same, barriers), barriers, np.vstack([ruled, same])
+        return join(labels, same, barriers), barriers, same
 
     def _believed(
         self, hypothesis: Hypothesis, log_odds: np.ndarray, rng: np.random.Generator | None
