@@ -186,7 +186,7 @@ def _register_with_numba() -> None:
         return numba_njit(call), _digest(key)
 
     @numba_core_rv_funcify.register(NumpyRV)
-    def compile_rv(op: NumpyRV, node: Apply) -> tuple[Any, str]:
+    def compile_rv(op: NumpyRV, node: Apply) -> tuple[Any, int]:
         kind = _array_type(op.dtype, op.ndim_supp)
 
         def run(seed: Any, params: tuple) -> np.ndarray:
@@ -198,7 +198,8 @@ def _register_with_numba() -> None:
                 value = run(seed, params)
             return value
 
-        return numba_njit(draw), _digest((__name__,))
+        # The cached code names this module, so its key, which must be a number, follows the name.
+        return numba_njit(draw), int(_digest((__name__,)), 16)
 
 
 def _array_type(dtype: str, ndim: int) -> Any:
