@@ -5,9 +5,8 @@ Importing this package lets ``pm.sample`` pick its step methods, and adds
 and in ``datasets.__all__`` are the public interface; every other module is private.
 """
 
-from pymc_microcluster import datasets
+from pymc_microcluster import _registration, datasets
 from pymc_microcluster._loading import load
-from pymc_microcluster._pymc import _registration
 from pymc_microcluster._version import __version__ as __version__
 from pymc_microcluster.decision._action import BayesAction, bayes_action
 from pymc_microcluster.decision._losses import (

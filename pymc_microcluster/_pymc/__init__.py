@@ -1,4 +1,4 @@
-"""Fitting into PyMC: its versions, its registries and its printing. Nothing else changes PyMC.
+"""Fitting into PyMC: its versions, its Ops and its printing.
 
-Start with ``_registration``. ``_ops`` turns functions on arrays into PyTensor Ops.
+Start with ``_ops``, which turns functions on arrays into PyTensor Ops.
 """

@@ -16,8 +16,8 @@ from pymc_microcluster.samplers.assignment._sampler import METHOD_NAMES, Assignm
 from pymc_microcluster.samplers.partition._state import Weights
 from pymc_microcluster.samplers.rules._sweep import RuleSampler
 from pymc_microcluster.steps._base import LabelStep
+from pymc_microcluster.steps._item_table import ItemLikelihood
 from pymc_microcluster.steps._selection import best_step
-from pymc_microcluster.steps.graph._item_table import ItemLikelihood
 from pymc_microcluster.steps.graph._model_logp import Correction
 from pymc_microcluster.steps.graph._point_function import Point
 

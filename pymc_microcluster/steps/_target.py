@@ -13,8 +13,8 @@ from pymc_microcluster.samplers.partition._scorer import Scorer
 from pymc_microcluster.samplers.partition._state import Weights, make_weights
 from pymc_microcluster.steps._base import LabelStep, log
 from pymc_microcluster.steps._cells import CellObservations, Cells
+from pymc_microcluster.steps._item_table import ItemLikelihood
 from pymc_microcluster.steps.graph._collapsed_terms import collapsed_terms
-from pymc_microcluster.steps.graph._item_table import ItemLikelihood
 from pymc_microcluster.steps.graph._point_function import Point
 
 

@@ -13,7 +13,7 @@ from pymc.sampling import mcmc
 
 import pymc_microcluster as pmc
 from pymc_microcluster._pymc._compat import make_trace
-from pymc_microcluster._pymc._registration import WRAPPERS
+from pymc_microcluster._registration import WRAPPERS
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

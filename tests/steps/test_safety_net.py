@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import pymc_microcluster as pmc
 from pymc_microcluster.likelihoods.dense._poisson import PoissonObservations
-from pymc_microcluster.steps.graph import _item_table, _model_logp
+from pymc_microcluster.steps import _item_table
+from pymc_microcluster.steps.graph import _model_logp
 from tests.enumeration import all_assignments, assert_frequencies
 from tests.likelihoods.dense import oracle
 

@@ -209,7 +209,7 @@ class PairEvidence(CollapsedDistribution):
         may be tensors. So may a dense ``(n, n)`` matrix, whose part above the diagonal counts.
     default : tensor_like of float
         The score of a pair that is not listed. It should be well below zero, such as -10: at zero
-        or above, strangers gather in large clusters.
+        or above, unrelated items gather in large clusters.
     sources : array_like, optional
         ``(n,)`` labels. Two items with the same label never share a cluster, and an item whose
         label is missing is free.

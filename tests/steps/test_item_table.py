@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorical
+from pymc_microcluster.steps import _item_table
 from pymc_microcluster.steps._base import LabelStep
-from pymc_microcluster.steps.graph import _item_table
-from pymc_microcluster.steps.graph._item_table import ItemLikelihood
+from pymc_microcluster.steps._item_table import ItemLikelihood
 
 # As many columns as items or clusters would let a mixed-up axis go unnoticed.
 N, K, D = 6, 3, 2
