@@ -1,61 +1,35 @@
-"""Finding the axes of a trace's variables that run over clusters, and permuting them.
+"""Finding from a trace alone which axes of its variables run over clusters.
 
-An axis is counted from zero after the chain and the draw. Lengths do not always tell: a square
-matrix may have clusters on one axis or on both, and under a prior with ``n`` labels the items are
-as many as the labels. Then the draws decide, since only the right reading undoes the switching.
-If they do not decide clearly, the user has to, or else to give the model: see ``_model_axes``.
+Lengths do not always tell: a square matrix may have clusters on one axis or on both, and under a
+prior with ``n`` labels the items are as many as the labels. Then the draws decide, since only the
+right reading undoes the switching, or else the observed data. If neither does, the usual reading is
+taken with a warning, unless something in the trace speaks against it. Then the user has to decide,
+or to give the model: see ``_model_axes``.
 """
 
 import itertools
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pymc_microcluster.decision._draws import Draws
-from pymc_microcluster.diagnostics._own_variables import own_variables
+from pymc_microcluster.diagnostics._own_variables import numbered_variables, own_variables
+from pymc_microcluster.diagnostics._permuting import (
+    LABELS,
+    Axes,
+    by_draw,
+    permuted,
+    sample_dims,
+    subsets,
+    take,
+)
 
-Axes = tuple[int, ...]
-#: In place of axes, this says that a variable's values are labels.
-LABELS: Axes = (-1,)
 _WAY_OUT = "Pass model=, so that relabel can check its result against the logp"
 
 #: The draws support a reading if it leaves less than this share of every rival's variance.
 _CLEAR = 0.5
-
-
-def sample_dims(variable: Any) -> list[str]:
-    """Return the dimensions that run over draws."""
-    return [dim for dim in ("chain", "draw", "sample") if dim in variable.dims]
-
-
-def permute_parameters(posterior: Any, axes: Mapping[str, Axes], permutations: np.ndarray) -> None:
-    """In each draw ``t``, give cluster ``permutations[t, j]`` the values that ``j`` had."""
-    for name in axes:
-        set_draws(posterior, name, permuted(by_draw(posterior[name]), axes[name], permutations))
-
-
-def permuted(values: np.ndarray, axes: Axes, permutations: np.ndarray) -> np.ndarray:
-    """Return the draws of one variable, permuted along ``axes`` or as labels."""
-    if axes != LABELS:
-        return _take(values, axes, np.argsort(permutations, axis=1))
-    labels = np.take_along_axis(permutations, values.reshape(len(values), -1), axis=1)
-    return labels.reshape(values.shape).astype(values.dtype)
-
-
-def set_draws(posterior: Any, name: str, values: np.ndarray) -> None:
-    """Replace a variable's values by some that are laid out as :func:`by_draw` returns them."""
-    variable = posterior[name]
-    leading = variable.get_axis_num(sample_dims(variable))
-    shape = [variable.shape[axis] for axis in leading]
-    values = np.moveaxis(values.reshape(*shape, *values.shape[1:]), range(len(shape)), leading)
-    posterior[name] = variable.copy(data=values)
-
-
-def subsets(axes: Iterable[int]) -> list[Axes]:
-    """List the sets of one or more of ``axes``, the smallest first."""
-    axes = list(axes)
-    return [some for size in range(len(axes)) for some in itertools.combinations(axes, size + 1)]
 
 
 class ClusterAxes:
@@ -124,27 +98,61 @@ class ClusterAxes:
                 settled[name] = found
         rest = [name for name in rest if name not in settled and name not in labels]
         if rest and not self._listed:
-            self._refuse_own_variables(rest, sources[:, occupied], trace)
+            self._check_own_variables(rest, sources[:, occupied], trace, bool(settled))
+        self._check_slopes(rest, settled, trace)
         if not (labels and settled):
             return settled
-        switch = all(
-            _supported(by_draw(self._group[name]), [axes], sources, occupied)
-            for name, axes in settled.items()
-        )
-        spare = any(self.count in dict(_own_axes(self._group[name])).values() for name in rest)
+
+        def switches(name: str, readings: list[Axes]) -> bool:
+            return bool(_supported(by_draw(self._group[name]), readings, sources, occupied))
+
+        # Another vector of labels may have parameters of its own among those that are left alone.
+        spare = [n for n in rest if self._single_axes(n)]
+        indexed, switch = [*settled], all(switches(n, [axes]) for n, axes in settled.items())
         for name in labels:
             values = by_draw(self._group[name])
             before, after = map(_disagreement, (values, permuted(values, LABELS, permutations)))
             if switch and before < _CLEAR * after:
                 continue  # It would have switched with these parameters if it indexed them.
-            # Permuting all labels with all parameters is right, whichever indexes which.
-            if spare or not (after < _CLEAR * before or _has_bounds(trace, name)):
-                raise ValueError(
-                    f"{name} may hold labels too, and the draws do not show whether it indexes "
-                    f"{list(settled)}. {_WAY_OUT}, or drop {name} from the trace."
-                )
-            settled[name] = LABELS
+            follows = after < _CLEAR * before
+            if not spare and (follows or _has_bounds(trace, name)):
+                # Permuting all labels with all parameters is right, whichever indexes which.
+                settled[name] = LABELS
+                continue
+            if (best := self._best_fit(values[-1], [*indexed, *spare], trace)) in spare:
+                continue
+            if spare:
+                likely = follows and not any(switches(n, self._single_axes(n)) for n in spare)
+            else:
+                likely = self._has_own_data(values.shape[1], trace)
+            doubt = (
+                f"{name} may hold labels too, and the draws do not show whether it indexes "
+                f"{indexed}. {_WAY_OUT}, or drop {name} from the trace."
+            )
+            if best or likely:
+                raise ValueError(doubt)
+            warnings.warn(f"{name} was left as it is. {doubt}", stacklevel=3)
         return settled
+
+    def _single_axes(self, name: str) -> list[Axes]:
+        shape = _own_axes(self._group[name])
+        return [(axis,) for axis, (_, size) in enumerate(shape) if size == self.count]
+
+    def _has_own_data(self, length: int, trace: Any) -> bool:
+        """Whether the data have an axis left for a further vector of ``length`` labels."""
+        if not (tables := _tables(trace)):
+            return self.count != 2  # Zeros and ones are as likely to be indicators.
+        return sum(table.shape.count(length) for table in tables) > (length == self._n_items)
+
+    def _best_fit(self, labels: np.ndarray, names: list[str], trace: Any) -> str | None:
+        """Return the variable that fits some data best when ``labels`` index it, if any fits."""
+        errors = []
+        for name, table in itertools.product(names, _tables(trace)):
+            last = by_draw(self._group[name])[-1]
+            fitted = last[labels] if len(last) == self.count else last[:0]
+            if fitted.shape == table.shape and _misfit(fitted, table) < _CLEAR:
+                errors.append((np.nanmean((fitted - table) ** 2), name))
+        return min(errors)[1] if errors else None
 
     def _may_be_labels(self, name: str, trace: Any) -> bool:
         variable = self._group[name]
@@ -156,13 +164,31 @@ class ClusterAxes:
         lowest_top = 0 if _has_bounds(trace, name) else min(2, self.count - 1)
         return bool(variable.min() >= 0 and lowest_top <= variable.max() < self.count)
 
-    def _refuse_own_variables(self, names: list[str], sources: np.ndarray, trace: Any) -> None:
+    def _check_own_variables(
+        self, names: list[str], sources: np.ndarray, trace: Any, has_vectors: bool
+    ) -> None:
         variables = {name: by_draw(self._group[name]) for name in names}
-        if own := own_variables(variables, self._last_labels(), sources, _tables(trace)):
-            raise ValueError(
+        shown = own_variables(variables, self._last_labels(), sources, _tables(trace))
+        if own := shown or numbered_variables(variables, sources.shape[1]):
+            doubt = (
                 f"Each of {own} seems to belong to one cluster, and relabel cannot permute "
                 f"separate variables. Make them one vector. Is that not so? {_WAY_OUT}, or "
                 "list the per-cluster variables in parameters."
+            )
+            # Beside vectors over the clusters, beta0 and beta1 are likelier to be coefficients.
+            if shown or not has_vectors:
+                raise ValueError(doubt)
+            warnings.warn(doubt, stacklevel=4)
+
+    def _check_slopes(self, left: list[str], settled: dict[str, Axes], trace: Any) -> None:
+        """Raise if the variables behind a random ``logit_p`` would stay in the old order."""
+        read = [n for n in [*left, *settled] if f"{self._name}_reads_{n}" in _constants(trace)]
+        stale = [name for name in read if name in left]
+        # A scalar beside permuted slopes is their scale.
+        if stale and (stale == read or any(_own_axes(self._group[name]) for name in stale)):
+            raise ValueError(
+                f"The logit_p of {self._name} reads {stale}, which would no longer match the "
+                f"labels. {_WAY_OUT}, or give the slopes an axis over all the clusters."
             )
 
     def _last_labels(self) -> np.ndarray:
@@ -249,28 +275,44 @@ class ClusterAxes:
         return self._group[dim].to_numpy().tolist() != list(range(self._group.sizes[dim]))
 
     def _by_data(self, name: str, trace: Any) -> Axes:
-        """Return the axis by which some square parameter follows a table of data, or raise."""
-        tables = _tables(trace)
-        shape, square = (self._n_items, self.count), (self.count, self.count)
+        """Return the axis by which some square parameter follows the data, or else the first."""
+        tables, fits = _tables(trace), self._fits[name]
+        last = {other: by_draw(self._group[other])[-1] for other in self._fits}
+        square = self.count, self.count
         # Only data on pairs of items could read a matrix of clusters by clusters.
-        if self.count != self._n_items and all(t.shape in (shape, shape[:1]) for t in tables):
+        by_item = self.count != self._n_items and all(
+            t.shape[:1] == (self._n_items,) and self._n_items not in t.shape[1:] for t in tables
+        )
+        if by_item:
             labels = self._last_labels()
-            last = {other: by_draw(self._group[other])[-1] for other in self._fits}
             matrices = [x for x in last.values() if x.shape == square == last[name].shape]
-            for table, x in itertools.product([t for t in tables if t.ndim == 2], matrices):
+            wide = [table for table in tables if table.shape[1:] == square[1:]]
+            for table, x in itertools.product(wide, matrices):
                 misfits = [_misfit(rows[labels], table) for rows in (x, x.T)]
                 if min(misfits) < _CLEAR * max(misfits):
                     return (int(np.argmin(misfits)),)
-        fitting = {self._shapes[name][axis][0] for axis in self._fits[name]}
+        fitting = {self._shapes[name][axis][0] for axis in fits}
         rivals = {self._shapes[n][axis][0] for n, axes in self._fits.items() for axis in axes}
         dims = sorted(fitting if len(fitting) > 1 else rivals | {self._item_dim})
         dims = [dim for dim in dims if self._group.sizes[dim] == self.count]
-        raise ValueError(
+        doubt = (
             f"The dimensions {dims} all have length {self.count}, so it is unclear which axes of "
             f"{name} run over clusters, if any. {_WAY_OUT}, or list the per-cluster "
             f'variables with their axes, as in parameters={{"{name}": 0}}, or (0, 1) for a matrix '
             "of clusters by clusters."
         )
+        if len(fits) == 1:
+            refused = len(self._named_dims()) > 1
+        elif tables:
+            refused = not (self._listed and by_item)
+        else:  # A matrix of clusters by clusters tends to resemble its transpose.
+            refused = (
+                not self._listed or _misfit(last[name], last[name].swapaxes(*fits[:2])) < _CLEAR
+            )
+        if refused:
+            raise ValueError(doubt)
+        warnings.warn(f"Only axis {fits[0]} of {name} was permuted. {doubt}", stacklevel=4)
+        return fits[:1]
 
 
 def _tables(trace: Any) -> list[np.ndarray]:
@@ -278,8 +320,12 @@ def _tables(trace: Any) -> list[np.ndarray]:
     return [np.asarray(observed[name]) for name in observed]
 
 
+def _constants(trace: Any) -> Any:
+    return getattr(getattr(trace, "constant_data", None), "data_vars", ())
+
+
 def _has_bounds(trace: Any, name: str) -> bool:
-    return f"{name}_min_size" in getattr(getattr(trace, "constant_data", None), "data_vars", ())
+    return f"{name}_min_size" in _constants(trace)
 
 
 def _misfit(fitted: np.ndarray, table: np.ndarray) -> float:
@@ -300,21 +346,6 @@ def _own_axes(variable: Any) -> list[tuple[str, int]]:
     return [(dim, size) for dim, size in axes if dim not in sample_dims(variable)]
 
 
-def by_draw(variable: Any) -> np.ndarray:
-    """Return the values with all draws on the first axis."""
-    leading = variable.get_axis_num(sample_dims(variable))
-    values = np.moveaxis(variable.to_numpy(), leading, range(len(leading)))
-    return values.reshape(-1, *values.shape[len(leading) :])
-
-
-def _take(values: np.ndarray, axes: Axes, sources: np.ndarray) -> np.ndarray:
-    """Pick the entries ``sources[t]`` of draw ``t`` along each of ``axes``."""
-    for axis in axes:
-        others = tuple(other for other in range(1, values.ndim) if other != axis + 1)
-        values = np.take_along_axis(values, np.expand_dims(sources, others), axis=axis + 1)
-    return values
-
-
 def _supported(
     values: np.ndarray, readings: list[Axes], sources: np.ndarray, occupied: np.ndarray
 ) -> Axes | None:
@@ -323,7 +354,7 @@ def _supported(
     def wins(axes: Axes, labels: np.ndarray) -> bool:
         def variance(reading: Axes) -> float:
             # Empty clusters' parameters follow the prior, which would drown the difference.
-            kept = _take(values, reading, sources[:, labels])
+            kept = take(values, reading, sources[:, labels])
             for axis in set().union(*readings) - set(reading):
                 kept = kept.take(labels, axis=axis + 1)
             return float(kept.var(axis=0).mean())

@@ -2,10 +2,12 @@
 
 The labels are permuted first. Each term that this changes is mended by permuting some of its other
 variables, which may change further terms. Data, and terms that labels index, must be mended. A
-prior that treats the clusters unequally need not be, since no likelihood depends on it.
+prior that treats the clusters unequally need not be, since no likelihood depends on it,
+unless it has slopes on covariates, which are a result in themselves.
 """
 
 import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +20,8 @@ from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
 from pytensor.graph.traversal import ancestors
 
 from pymc_microcluster._pymc._compiling import compiling
-from pymc_microcluster.diagnostics._cluster_axes import LABELS, Axes, by_draw, permuted, subsets
+from pymc_microcluster.diagnostics._permuting import LABELS, Axes, by_draw, permuted, subsets
+from pymc_microcluster.priors._size_constrained import slopes_of
 
 #: How many draws are checked, and how many ways of mending one term are tried.
 _MAX_DRAWS, _MAX_CHOICES = 30, 4096
@@ -43,7 +46,7 @@ class ModelAxes:
         logps = conditional_logp(values)
         graphs = {rv.name: logps[value] for rv, value in values.items()}
         self.derived = [x.name for x in model.deterministics if x.name in group.data_vars]
-        self.names = {*self._draws, *self.derived}
+        self._slopes = {rv.name: slopes_of(rv) for rv in free}
         self.n_labels = getattr(model[var_name].owner.op, "n_labels", None)
         self._terms = [*graphs, *(potential.name for potential in model.potentials)]
         for name in [*self._terms[len(graphs) :], *self.derived]:
@@ -60,6 +63,11 @@ class ModelAxes:
             stored = by_draw(group[name])[0] if name in self.derived else None
             if not (np.isfinite(found.sum()) if stored is None else _same(found, stored, 1e-4)):
                 raise ValueError(f"The draws do not fit {name}. Have the model's data changed?")
+
+    @property
+    def names(self) -> set[str]:
+        """The variables that the model settles."""
+        return {*self._draws, *self.derived}
 
     def settle(
         self, labels: np.ndarray, permutations: np.ndarray, allowed: Mapping[str, list[Axes]]
@@ -115,7 +123,28 @@ class ModelAxes:
                 )
             else:
                 terms.remove(term)
+        for name in {self._name, *(x for x in choice if choice[x] == LABELS)} - {*terms}:
+            self._leave_behind(
+                name, [x for x in self._reads[name] if x != name and not choice.get(x)]
+            )
         return {name: axes for name, axes in choice.items() if axes}
+
+    def _leave_behind(self, name: str, stale: list[str]) -> None:
+        """Deal with the variables of the prior of ``name`` that no permutation can mend."""
+        if slopes := self._slopes[name]:
+            raise ValueError(
+                f"The logit_p of {name} tells the clusters apart, as a baseline cluster does, so "
+                f"{slopes} would no longer match the labels. Give the slopes an axis over all the "
+                f'clusters. To align the labels alone, pass idata.posterior["{name}"].'
+            )
+        if stale:
+            # Computing these again would bring back the old order, so their own draws decide.
+            self.derived = [x for x in self.derived if not {*stale} & {*self._reads[x]}]
+            warnings.warn(
+                f"The prior of {name} tells the clusters apart, so {stale} could not be permuted, "
+                "and still refer to the old labels.",
+                stacklevel=4,
+            )
 
     def recompute(self, name: str, group: Any) -> np.ndarray:
         """Return a Deterministic for each draw, from the relabelled variables in ``group``."""

@@ -11,25 +11,31 @@ _CLEAR = 0.5
 _NEAR = 0.25
 
 
+def numbered_variables(variables: dict[str, np.ndarray], count: int) -> list[str]:
+    """Return ``count`` variables of one shape whose names differ only in a final number."""
+    numbered = defaultdict(list)
+    for name, values in variables.items():
+        if (stem := re.sub(r"\d+$", "", name)) != name:
+            numbered[values.shape, stem].append(name)
+    return next((names for names in numbered.values() if len(names) == count > 1), [])
+
+
 def own_variables(
     variables: dict[str, np.ndarray],
     labels: np.ndarray,
     sources: np.ndarray,
     tables: list[np.ndarray],
 ) -> list[str]:
-    """Return variables that are numbered like the clusters, trade values, or are their centres.
+    """Return variables that trade values when the clusters do, or that are their centres.
 
     ``sources[t]`` are the labels that the occupied clusters have in draw ``t``, ``labels`` is the
     last draw, and ``tables`` are the observed data.
     """
     states = np.unique(sources, axis=0, return_inverse=True)[1].ravel()
-    numbered, switching = defaultdict(list), defaultdict(list)
+    found, switching = [], defaultdict(list)
     for name, values in variables.items():
-        if (stem := re.sub(r"\d+$", "", name)) != name:
-            numbered[values.shape, stem].append(name)
         if values.dtype.kind == "f" and _is_explained(values, states):
             switching[values.shape].append(name)
-    found = [names for names in numbered.values() if len(names) == sources.shape[1]]
     for names in switching.values():
         stack = np.stack([variables[name] for name in names], axis=1)
         if np.sort(stack, axis=1).var(axis=0).sum() < _CLEAR * stack.var(axis=0).sum():

@@ -15,14 +15,14 @@ from pymc_microcluster.decision._draws import (
     read_labels,
 )
 from pymc_microcluster.decision._naming import MAX_TABLE
-from pymc_microcluster.diagnostics._cluster_axes import (
+from pymc_microcluster.diagnostics._cluster_axes import ClusterAxes
+from pymc_microcluster.diagnostics._model_axes import ModelAxes
+from pymc_microcluster.diagnostics._permuting import (
     LABELS,
-    ClusterAxes,
     permute_parameters,
     sample_dims,
     set_draws,
 )
-from pymc_microcluster.diagnostics._model_axes import ModelAxes
 from pymc_microcluster.numerics._labels import match_labels, overlap
 
 __all__ = ["relabel"]
@@ -77,8 +77,16 @@ def relabel(
     ------
     ValueError
         If a likelihood would change, as it does when each cluster has a variable of its own.
-        Without a model, also if neither the arguments nor the draws show which axes run over
-        clusters, or whether another vector of labels indexes them.
+        Also if the slopes of a ``logit_p`` cannot follow the labels, as with a baseline cluster.
+        Without a model, also if it is unclear which axes run over clusters, or whether another
+        vector of labels indexes them, and the trace speaks against the usual reading.
+
+    Warns
+    -----
+    UserWarning
+        If it takes that reading in doubt: a variable's first fitting axis runs over clusters, and
+        other vectors of integers do not index it. Also if variables behind the labels' prior, such
+        as the pieces of a broken stick, have to stay in the old order.
     """
     draws = read_draws(samples, var_name)
     if reference is not None:
@@ -129,9 +137,8 @@ def relabel(
     for row in labels[:: len(labels) // 100 + 1]:
         uses[np.searchsorted(names, np.unique(row))] += 1
     occupied = np.flatnonzero(uses >= 0.9 * uses.max())
-    settled = axes.settle(permutations, occupied, copy, judge.names if judge else ())
-    if judge:
-        settled |= judge.settle(labels, permutations, axes.demanded())
+    settled = judge.settle(labels, permutations, axes.demanded()) if judge else {}
+    settled |= axes.settle(permutations, occupied, copy, judge.names if judge else ())
     for name in (name for name in settled if settled[name] == LABELS):
         bounds = (
             read_draws(copy, name).model_bounds if group[name].ndim == group[var_name].ndim else {}

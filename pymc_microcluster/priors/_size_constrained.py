@@ -7,7 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_microcluster._pymc._ops import NumpyRV, call_numpy, call_with_gradient
 from pymc_microcluster._runtime._checks import check_count
@@ -95,6 +97,7 @@ class SizeConstrainedRV(LabelPrior, NumpyRV):
         log_item = self.dist_params(node)[2]
         if is_fixed([log_item]) and not (allowed := evaluate([log_item])[0] > -np.inf).all():
             found["allowed"] = allowed.astype(np.int8)
+        found |= {f"reads_{name}": np.int8(1) for name in slopes_of(node.outputs[1])}
         return found | ({} if self.item_weights is None else self.item_weights.recorded)
 
     def tables(self, node: Any) -> LabelTables:
@@ -157,7 +160,8 @@ class SizeConstrainedCategorical(pm.Discrete):
     The bounds go into a trace's ``constant_data`` as ``<name>_min_size``, ``<name>_max_size`` and,
     if ``p`` forbids placements, ``<name>_allowed``, where :func:`bayes_action` finds them. So do
     ``<name>_item_weights`` and their bounds, ``<name>_min_load`` and ``<name>_max_load``, and
-    ``<name>_strata`` with ``<name>_min_in_strata`` and ``<name>_max_in_strata``.
+    ``<name>_strata`` with ``<name>_min_in_strata`` and ``<name>_max_in_strata``. For
+    :func:`relabel`, ``<name>_reads_<variable>`` marks each variable that ``logit_p`` reads.
 
     Examples
     --------
@@ -255,6 +259,14 @@ def reads_data(rv: Any) -> bool:
     if not isinstance(op := rv.owner.op, SizeConstrainedRV):
         return False
     return any(not isinstance(x, Constant) and is_fixed([x]) for x in op.dist_params(rv.owner)[2:])
+
+
+def slopes_of(rv: Any) -> list[str]:
+    """Name the model's variables that the items' own weights read, if ``rv`` has this prior."""
+    if not isinstance(op := rv.owner.op, SizeConstrainedRV):
+        return []
+    random = rvs_in_graph(log_item := op.dist_params(rv.owner)[2])
+    return sorted(x.name for x in random.intersection(ancestors([log_item], random)) if x.name)
 
 
 def _check_together(params: list[Any], strata: Strata, logits: bool) -> bool:

@@ -85,7 +85,7 @@ def test_both_axes_of_a_block_matrix_follow_the_labels():
     with pytest.raises(ValueError, match="which axes of B"):
         relabel(still.drop_vars("mu"), reference=2 - TRUTH)
     with pytest.raises(ValueError, match="which axes of B"):
-        relabel(still, reference=2 - TRUTH, parameters=["B"])
+        relabel(still.assign(B=still["B"] + 20 * np.eye(3)), reference=2 - TRUTH, parameters=["B"])
     assert (relabel(still, reference=2 - TRUTH, parameters={"B": 1})["B"] == blocks[:, ::-1]).all()
     with pytest.raises(ValueError, match="gives B the axes 2"):
         relabel(still, parameters={"B": 2})
@@ -104,8 +104,8 @@ def test_items_are_told_from_clusters_when_they_are_as_many():
         np.take_along_axis(after["mu"].values, after["z"].values, -1), values["fitted"]
     )
     before["noise"] = (("chain", "draw", "noise_dim_0"), rng.normal(size=z.shape))
-    with pytest.raises(ValueError, match="which axes of noise"):
-        relabel(before)
+    with pytest.warns(UserWarning, match="which axes of noise"):
+        assert relabel(before)["mu"].equals(after["mu"])
     assert relabel(before, parameters=["mu"])["noise"].equals(before["noise"])
 
 
@@ -233,3 +233,90 @@ def test_the_data_tell_clusters_from_as_many_features(axis):
     idata = make_trace({"posterior": posterior, "observed_data": {"y": means[TRUTH]}}, {}, {})
     after = relabel(idata, reference=2 - TRUTH, parameters=["mu"])
     assert (after.posterior["mu"] == np.flip(mu, 2 + axis)).all()
+
+
+MEANS, OTHER = np.array([0.0, 5, 10]), np.arange(12) // 4
+
+
+def steady(observed, **variables):
+    """A trace that never switches, so that its draws show nothing."""
+    posterior = {name: np.broadcast_to(x, (1, 5, *np.shape(x))) for name, x in variables.items()}
+    groups = {"posterior": posterior | {"z": np.tile(TRUTH, (1, 5, 1))}, "observed_data": observed}
+    return make_trace(groups, {}, {})
+
+
+def swapped(idata, **arguments):
+    return relabel(idata, var_name="z", reference=2 - TRUTH, **arguments).posterior
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_data_show_which_parameters_other_labels_index():
+    variables = {"mu": MEANS, "nu": np.array([9.0, 1, 20]), "other": OTHER}
+    own, common = (
+        steady({"y": MEANS[TRUTH], "y2": variables[name][OTHER]}, **variables)
+        for name in ("nu", "mu")
+    )
+    after = swapped(own, parameters=["mu"])
+    assert (after["mu"] == MEANS[::-1]).all() and (after["other"] == OTHER).all()
+    with pytest.raises(ValueError, match="other may hold labels too"):
+        swapped(common, parameters=["mu"])
+
+
+@pytest.mark.parametrize(
+    ("variables", "doubt"),
+    [
+        ({"grade": OTHER}, "grade was left as it is"),
+        ({"beta0": 1.0, "beta1": 2.0, "beta2": 0.5}, "seems to belong to one cluster"),
+    ],
+)
+def test_variables_that_only_resemble_those_of_clusters_are_left_alone(variables, doubt):
+    with pytest.warns(UserWarning, match=doubt) as caught:
+        after = swapped(steady({"y": MEANS[TRUTH]}, mu=MEANS, **variables))
+    assert caught[0].filename == __file__ and (after["mu"] == MEANS[::-1]).all()
+    assert all((after[name] == value).all() for name, value in variables.items())
+
+
+def test_a_listed_square_matrix_has_clusters_in_its_rows_unless_the_data_are_pairs():
+    matrix = np.arange(9.0).reshape(3, 3)
+    with pytest.warns(UserWarning, match="axis 0 of B was permuted") as caught:
+        after = swapped(steady({"y": MEANS[TRUTH]}, B=matrix), parameters=["B"])
+    assert caught[0].filename == __file__ and (after["B"] == matrix[::-1]).all()
+    for pairs in (np.ones((12, 12)), np.ones(66)):
+        with pytest.raises(ValueError, match="which axes of B"):
+            swapped(steady({"y": pairs}, B=matrix), parameters=["B"])
+
+
+@pytest.mark.parametrize("with_model", [False, True])
+@pytest.mark.parametrize("baseline", [False, True])
+def test_slopes_follow_the_labels_or_are_refused(baseline, with_model):
+    def build():
+        slopes = pm.Normal("slopes", shape=3 - baseline) * pm.HalfNormal("scale")
+        slopes = pm.math.concatenate([np.zeros(int(baseline)), slopes])
+        logits = np.linspace(-1, 1, 12)[:, None] * slopes
+        z = pmc.SizeConstrainedCategorical("z", 12, 3, max_size=3, logit_p=logits, strata=OTHER)
+        return [pm.Normal("mu", shape=3)[z]]
+
+    model, before = fit(build)
+    if baseline:
+        with pytest.raises(ValueError, match="no longer match the labels"):
+            relabel(before, model=model if with_model else None)
+        return
+    after = relabel(before, model=model if with_model else None).prior
+    assert not after["z"].equals(before.prior["z"])
+    old, new = (
+        np.take_along_axis(t["slopes"].values, t["z"].values, -1) for t in (before.prior, after)
+    )
+    assert np.array_equal(old, new)
+
+
+def test_weights_from_a_broken_stick_follow_the_labels():
+    def build():
+        a, b = pm.Beta("pieces", 1, 1, shape=2)
+        w = pm.Deterministic("w", pm.math.stack([a, (1 - a) * b, (1 - a) * (1 - b)]))
+        return [pm.Normal("mu", shape=3)[pm.Categorical("z", w, shape=12)]]
+
+    model, before = fit(build)
+    with model, pytest.warns(UserWarning, match="pieces.* still refer to the old labels"):
+        after = relabel(before).prior
+    old, new = (np.take_along_axis(t["w"].values, t["z"].values, -1) for t in (before.prior, after))
+    assert np.array_equal(old, new) and not after["w"].equals(before.prior["w"])

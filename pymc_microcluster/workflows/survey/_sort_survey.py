@@ -14,13 +14,13 @@ from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._constraints import check_constraints
 from pymc_microcluster.decision._draws import Draws
 from pymc_microcluster.decision._losses import check_loss
-from pymc_microcluster.diagnostics._cluster_axes import permute_parameters
 from pymc_microcluster.diagnostics._convergence import (
     MIN_DRAWS,
     ConvergenceReport,
     check_convergence,
 )
 from pymc_microcluster.diagnostics._membership import plot_membership, plot_ternary
+from pymc_microcluster.diagnostics._permuting import permute_parameters
 from pymc_microcluster.diagnostics._relabel import kinds_of
 from pymc_microcluster.numerics._labels import match_labels
 from pymc_microcluster.tables._columns import Fields
