@@ -42,24 +42,12 @@ class Answers:
             if not is_continued or (path.exists() and path.stat().st_size):
                 self._load(path, is_continued)
 
-    def links(self, pairs: list[Pair] | None = None) -> dict[str, Any]:
-        """Return some answers, or all, as the arguments ``together`` and ``apart``."""
-        chosen = list(self.known) if pairs is None else pairs
+    def links(self) -> dict[str, Any]:
+        """Return the answers as the arguments ``together`` and ``apart``."""
         return {
-            name: [list(pair) for pair in chosen if self.known[pair] == same] or None
+            name: [list(pair) for pair, answer in self.known.items() if answer == same] or None
             for name, same in (("together", True), ("apart", False))
         }
-
-    def settles(self, pair: Pair) -> bool:
-        """Tell whether the answer for a pair follows from the earlier ones."""
-        entities: dict[Hashable, set[Hashable]] = {}
-        for (one, other), same in self.known.items():
-            if same:
-                joined = entities.get(one, {one}) | entities.get(other, {other})
-                entities |= dict.fromkeys(joined, joined)
-        left, right = (entities.get(row, {row}) for row in pair)
-        apart = (set(two) for two, same in self.known.items() if not same)
-        return left == right or any(two & left and two & right for two in apart)
 
     def add(self, pair: Pair, same: bool) -> None:
         """Write one answer through to the disk."""

@@ -97,9 +97,13 @@ def _bounds(group: Any, forms: str) -> None:
 def _deduplicate(group: Any) -> None:
     """Find the rows that describe the same entity. Adds entity and confidence."""
     _fields(group, "category, code, date, name, number, text, ignore")
+    purpose = "how rows are compared (default: average over the methods that may suit the table)"
+    _flag(group, "--method", None, purpose, choices=("auto", "cells", "look-alikes", "text"))
     _flag(group, "--shared", "COLUMNS", "columns that distinct entities may have in common")
     _flag(group, "--source", "COLUMN", "where each row came from; several files are sources")
     _flag(group, "--one-per-source", None, "no source has duplicates", nargs=0, const=True)
+    _flag(group, "--together", "COLUMN", "rows with the same value here are one entity")
+    _flag(group, "--must-agree", "COLUMNS", "rows that differ in one of these are never one entity")
     _flag(group, "--block-on", "COLUMNS", "link only rows that agree on these columns")
     _flag(group, "--max-size", "N", "the most rows that one entity may have")
     _flag(group, "--sweeps", "N", "passes over the rows for each draw")
@@ -114,6 +118,8 @@ def _deduplicate(group: Any) -> None:
         help="answers to use and to add to (with --ask: OUT.answers.csv), or a judged audit to "
         "evaluate; may be repeated",
     )
+    purpose = "the probability that each answer is right (default: 1, which makes it a rule)"
+    group.add_argument("--reliability", metavar="X", type=float, default=1, help=purpose)
     purpose = "write an HTML page to read the result and answer pairs in"
     group.add_argument("--report", metavar="FILE", type=Path, help=purpose)
     purpose = "draw N random pairs to judge, into the report or else into OUT.audit"

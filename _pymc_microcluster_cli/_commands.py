@@ -8,6 +8,7 @@ import pandas as pd
 
 import pymc_microcluster as pmc
 from _pymc_microcluster_cli._answers import Answers
+from _pymc_microcluster_cli._deduplication import deduplicate
 from _pymc_microcluster_cli._inputs import (
     find_column,
     find_columns,
@@ -22,12 +23,11 @@ from _pymc_microcluster_cli._outputs import (
     print_summary,
     write_outputs,
 )
-from _pymc_microcluster_cli._questions import ask
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits
 
 _ONE_COLUMN = ("source", "together", "apart", "weights", "allowed")
-_SEVERAL_COLUMNS = ("block_on", "shared", "balance")
+_SEVERAL_COLUMNS = ("block_on", "shared", "must_agree", "balance")
 
 
 def run(options: Namespace) -> None:
@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
         if len(options.files) > 1:
             added["source"] = pd.Series(sources, file.table.index)
             arguments.setdefault("source", added["source"])
-        result = _deduplicate(options, file, arguments, answers)
+        result = deduplicate(options, file.table, arguments, answers)
     else:
         workflow = {"groups": _groups, "documents": _documents, "survey": _survey}[options.command]
         result = workflow(options, file, arguments)
@@ -75,22 +75,6 @@ def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
         elif isinstance(value, dict) and isinstance(given.get("k"), int):
             arguments[name] = {int(g) if g.isdecimal() else g: x for g, x in value.items()}
     return arguments
-
-
-def _deduplicate(
-    options: Namespace, file: TableFile, arguments: dict[str, Any], answers: Answers
-) -> Any:
-    try:
-        result = pmc.deduplicate(file.table, **arguments, **answers.links())
-    except ValueError as error:
-        if not str(error).startswith(("together joins ", "apart separates ")):
-            raise
-        names = " and ".join(str(path) for path in options.answers if path not in answers.audits)
-        reason = str(error).replace("together joins", "a 'yes' joins")
-        reason = reason.replace("apart separates", "a 'no' separates")
-        raise ValueError(f"The answers in {names} cannot all hold: {reason}") from None
-    sampling = {name: x for name, x in arguments.items() if name in ("draws", "tune", "cores")}
-    return ask(result, answers, options.ask, sampling)
 
 
 def _groups(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> Any:

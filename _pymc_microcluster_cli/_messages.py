@@ -8,7 +8,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-_ARGUMENTS = "min_size|max_size|header_line|block_on|one_per_source|random_seed|n_top_words"
+_ARGUMENTS = (
+    "min_size|max_size|header_line|block_on|must_agree|one_per_source|random_seed|n_top_words"
+)
 #: These are ordinary words too, so they are taken for flags only where they are set.
 _WORDS = "decimal|encoding|sheet|separator|fields|draws|shared|source|balance|weights|embeddings"
 _PYTHON = re.compile(
@@ -16,8 +18,9 @@ _PYTHON = re.compile(
     rf"|\b(?P<name>{_ARGUMENTS}|(?:k|{_WORDS})(?==))\b(?P<equals>=(?=\w)|=)?"
     rf"|(?P<verb>\b(?:[Ss]et|[Uu]se|[Pp]ass|leave|it in) )(?P<word>{_WORDS})\b(?!=)"
 )
+_QUOTED = re.compile(r"'([^']*)'")
 #: Other wording that fits a call in Python, with what takes its place.
-_PHRASES = {
+_PHRASES: dict[str, Any] = {
     r" The result's \.convergence has the details\.": "",
     r"summary\(\)": "the summary",
     r", a numpy\.random\.Generator or None": "",
@@ -26,6 +29,13 @@ _PHRASES = {
     r"^fields\[('.*?')\]": r"The kind that --fields gives \1",
     r"(^|\banother )k\b": r"\1-k",
     r"(^|, but )(together|apart|allowed|weights|target|draws|tune|chains|cores) ": r"\1--\2 ",
+    r"^reliability is": "--reliability is",
+    r"update\(together=.*?\) or update\(apart=\[\[.*?\]\]\)": "--ask or --answers",
+    r"see the result's teach\(\), or its questions\(\) and update\(\)": "use --ask or --report",
+    r"other answers in together and apart": "other answers, or another --together",
+    r"\bmethod='([\w-]+)'": r"--method \1",
+    r"--shared\[(.*?)\]": lambda x: "--shared " + shlex.quote(",".join(_QUOTED.findall(x[1]))),
+    r"--fields(\{.*?\})": lambda x: "--fields " + _kinds(_QUOTED.findall(x[1])),
     r"Tune for longer and take more draws": "Raise --tune and --draws",
     r"Take more draws": "Raise --draws",
 }
@@ -70,6 +80,11 @@ def in_flags(message: str) -> str:
     for phrase, replacement in _PHRASES.items():
         message = re.sub(phrase, replacement, message)
     return for_terminal(message)
+
+
+def _kinds(words: list[str]) -> str:
+    """Spell columns and their kinds, which alternate, as the value of ``--fields``."""
+    return shlex.quote(",".join(map("=".join, zip(words[::2], words[1::2], strict=False))))
 
 
 @contextlib.contextmanager

@@ -165,6 +165,7 @@ def print_summary(file: TableFile, result: Any, written: list[str]) -> None:
         low, high = result.n_entities_interval()
         interval = f"95% interval {low:,} to {high:,}"
         say(f"{rows:,} rows describe {result.n_entities:,} entities ({interval}).")
+        say(f"The method of comparison was {result.method}.")
     else:
         table = result.summary().drop(columns=_TOO_WIDE, errors="ignore")
         _print_table(

@@ -2,6 +2,7 @@
 
 import shutil
 import textwrap
+import warnings
 from itertools import zip_longest
 from typing import Any
 
@@ -11,42 +12,52 @@ from _pymc_microcluster_cli._answers import Answers, Pair, plain_text
 from _pymc_microcluster_cli._messages import for_terminal, say
 
 _REPLIES = {"y": "yes", "n": "no", "s": "skip", "q": "quit"}
-#: The model learns from the answers after this many questions.
-_ROUND = 5
 
 
-def ask(result: Any, answers: Answers, count: int, sampling: dict[str, int]) -> Any:
-    """Put up to ``count`` questions, a few at a time, and return the result that has learned."""
-    asked: set[Pair] = set()
-    skipped, reply = 0, ""
+class _QuitError(Exception):
+    """Ends the questions, after which ``teach`` samples with the answers so far."""
+
+
+class _Interrupt(BaseException):
+    """Carries Ctrl-C through ``teach``, which would otherwise go on to sample."""
+
+
+def ask(result: Any, answers: Answers, count: int, learning: dict[str, Any]) -> Any:
+    """Put up to ``count`` questions, and return the result that has learned from the answers.
+
+    ``learning`` holds arguments of ``update``.
+    """
+    replies: list[str] = []
+
+    def judge(left: pd.Series, right: pd.Series) -> bool | None:
+        pair = left.name, right.name
+        try:
+            say(f"\nQuestion {len(replies) + 1} of {count}\n{_side_by_side(answers.cells, pair)}")
+            replies.append(reply := _read_reply())
+        except KeyboardInterrupt:
+            raise _Interrupt from None
+        if reply == "quit":
+            raise _QuitError
+        if reply == "skip":
+            return None
+        answers.add(pair, reply == "yes")
+        return reply == "yes"
+
+    teaching = {name: x for name, x in learning.items() if name not in ("draws", "tune")}
     try:
-        while len(asked) < count and reply != "quit":
-            wanted = min(_ROUND, count - len(asked))
-            questions = result.questions(wanted + skipped)
-            pairs = zip(questions["left"].tolist(), questions["right"].tolist(), strict=True)
-            fresh = [pair for pair in pairs if pair not in asked and not answers.settles(pair)]
-            if not fresh:
-                say("There are no more pairs worth asking about.")
-                break
-            answered = []
-            for pair in fresh[:wanted]:
-                if answers.settles(pair):
-                    continue
-                asked.add(pair)
-                say(f"\nQuestion {len(asked)} of {count}\n{_side_by_side(answers.cells, pair)}")
-                if (reply := _read_reply()) == "quit":
-                    break
-                if reply == "skip":
-                    skipped += 1
-                else:
-                    answers.add(pair, reply == "yes")
-                    answered.append(pair)
-            if answered:
-                result = result.update(**answers.links(answered), **sampling)
-    except KeyboardInterrupt:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The questions were stopped by _QuitError")
+            taught = result.teach(judge, count, **teaching)
+        if {"yes", "no"} & {*replies}:
+            result = taught if teaching == learning else taught.update(**learning)
+    except _QuitError:
+        pass
+    except (KeyboardInterrupt, _Interrupt):
         kept = f" Your answers are in {answers.path}, and the same command goes on from them."
         raise KeyboardInterrupt("Stopped." + (kept if answers.known else "")) from None
-    if asked and answers.known:
+    if len(replies) < count and "quit" not in replies:
+        say("There are no more pairs worth asking about.")
+    if replies and answers.known:
         say(f"\nYour answers are in {answers.path}.\n")
     return result
 

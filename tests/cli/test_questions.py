@@ -45,7 +45,6 @@ def test_answers_follow_their_rows_when_the_table_changes(tmp_path):
     answers = opened(path, CELLS, must_exist=False)
     answers.add((2, 3), True)
     answers.add((3, 4), False)
-    assert answers.settles((4, 2)) and not answers.settles((2, 5))
     turned = CELLS[::-1].set_axis(CELLS.index)
     assert opened(path, turned, must_exist=True).links() == {
         "together": [[5, 4]],
