@@ -1,10 +1,22 @@
-"""What the simulators return."""
+"""What the simulators return, and what those of records are given."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 __all__ = ["Simulation"]
+
+
+Columns = dict[str, np.ndarray]
+
+
+class Plan(NamedTuple):
+    """What a table of records is to hold. Its first ``n_entities`` rows are the originals."""
+
+    labels: np.ndarray
+    n_entities: int
+    distortion: float
+    missing: float
 
 
 class Simulation(NamedTuple):

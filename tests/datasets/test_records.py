@@ -41,3 +41,22 @@ def test_one_row():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         simulate_records(**options)
+
+
+@pytest.mark.parametrize("kind", ["wages", "filings", "organisations", "migrants", "payments"])
+def test_every_kind_keeps_the_counts_and_the_sources(kind):
+    assert len(simulate_records(1, kind=kind).data) == 1
+    table, labels = simulate_records(300, kind=kind, n_sources=2, missing=0, random_seed=0)
+    assert len(set(labels)) == 240 and table.notna().all(axis=None)
+    assert not table.assign(entity=labels).duplicated(["entity", "source"]).any()
+
+
+def test_the_kinds_have_what_makes_them_hard():
+    def simulate(kind, duplicates=0):
+        return simulate_records(2000, kind=kind, duplicates=duplicates, random_seed=0)
+
+    assert simulate("wages").data["address"].value_counts().max() > 25
+    assert np.bincount(simulate("filings", 0.8).labels).max() > 200
+    assert simulate("organisations").data["name"].is_unique
+    assert simulate("migrants").data.groupby("surname")["nationality"].nunique().mean() < 1.02
+    assert simulate("payments").data.duplicated(["payer", "amount"]).mean() > 0.15
