@@ -1,6 +1,8 @@
 """Accuracy, calibration and speed of deduplicate, with the same defaults for every file."""
 
 import argparse
+import dataclasses
+import itertools
 import time
 import warnings
 from pathlib import Path
@@ -14,14 +16,20 @@ from _record_peers import splink_labels, tf_idf_labels
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage._model import MAX_SIZE
+from pymc_microcluster.linkage._problem import Problem, Settings
 from pymc_microcluster.linkage.evidence._size_bands import size_bands
+from pymc_microcluster.linkage.evidence.pairs._linkage import link
+from pymc_microcluster.linkage.evidence.text._similarity import CUT_ERROR, SLOPE
 from pymc_microcluster.linkage.sampling import _rounds, _shards
 
-FILES = """abt_buy walmart_amazon dblp_acm affiliations cora chicago restaurants households census
-RLdata500 RLdata10000 febrl3 shiw_friuli""".split()
-EDGES = [0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1.0]
-#: The answers that have been given after each round. Random pairs do not depend on the rounds.
-ROUNDS = {"questions": (10, 20, 30, 40, 50, 75, 100), "random": (20, 50, 100)}
+#: The files on which the methods were developed, by the kind of entity.
+KINDS = {
+    "people": """RLdata500 RLdata10000 febrl3 historical_50k census households wages foreigners
+    shiw_friuli""".split(),
+    "organisations": "affiliations chicago parks parties patents restaurants".split(),
+    "papers": ["cora", "dblp_acm"],
+    "products": ["abt_buy", "transactions", "walmart_amazon"],
+}
 
 
 def read(folder: Path, name: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -42,23 +50,71 @@ def f1(labels: Any, truth: np.ndarray) -> str:
 
 
 def accuracy(arguments: argparse.Namespace) -> None:
-    """Run each file from DataFrame to result, and then the peers."""
-    rows, bands = [], []
+    """Run each file from DataFrame to result, then without its headers, and then the peers."""
+    rows, widths = [], []
     for name in arguments.files:
-        (table, truth), began = read(arguments.data, name), time.process_time()
+        table, truth = read(arguments.data, name)
         result, seconds = timed(run, table, arguments.seed)
-        row = {"File": name, "Rows": len(table), "F1": f1(result.labels, truth)}
-        row |= {"Seconds": seconds, "CPU seconds": time.process_time() - began}
-        row |= {"Entities": len(np.unique(truth))}
-        row |= {"95% interval": "{:,} to {:,}".format(*result.n_entities_interval())}
-        row |= {"Largest R-hat": f"{result.convergence.table['r_hat'].max():.2f}"}
-        rows.append(row | {"Converged": "yes" if result.convergence.converged else "no"})
-        bands.append({"File": name, **calibration(result.pairs(), truth)})
-        print(*rows[-1].values(), flush=True)
+        if arguments.save:
+            result.save(arguments.save / f"{name}.npz")
+        (low, high), count, pairs = result.n_entities_interval(), len(set(truth)), result.pairs()
+        is_true = pd.Series(truth[pairs["left_row"]] == truth[pairs["right_row"]])
+        widths.append((high - low) / max(len(table) - count, 1))
+        row = {"File": name, "Rows": len(table), "Method": result.method}
+        row |= {"F1": f1(result.labels, truth), "Seconds": seconds, "Entities": count}
+        row |= {
+            "95% interval": f"{low:,} to {high:,}",
+            "Holds": ["no", "yes"][low <= count <= high],
+        }
+        row |= {"Mean probability": f"{pairs['probability'][pairs['linked']].mean():.2f}"}
+        row |= {"Precision": f"{pmc.pairwise_scores(result.labels, truth).precision:.2f}"}
+        row |= {"True above 0.99": f"{is_true[pairs['probability'] > 0.99].mean():.3f}"}
+        row |= {"R-hat": f"{result.convergence.table['r_hat'].max():.2f}"}
+        if table.shape[1] > 1 and not arguments.alone:
+            plain = {x: f"c{at}" for at, x in enumerate(table) if x != "source"}
+            row["F1 without headers"] = f1(
+                run(table.rename(columns=plain), arguments.seed).labels, truth
+            )
+        rows.append(row)
+        print(*row.values(), flush=True)
     print_table(rows, f"deduplicate, in at most {peak_gigabytes():.1f} GB")
-    print_table(bands, "The share of true matches in each band of probability")
+    found = pd.DataFrame(rows)
+    gaps = (found["Mean probability"].astype(float) - found["Precision"].astype(float)).abs()
+    print(
+        f"\nMean F1 {found['F1'].astype(float).mean():.3f}. Of {len(rows)} intervals, "
+        f"{sum(found['Holds'] == 'yes')} hold the truth, at a median width of "
+        f"{np.median(widths):.0%} of (rows - entities). The mean probability is within 0.10 of the "
+        f"precision on {sum(gaps < 0.1001)} files."
+    )
     if not arguments.alone:
         peers(arguments)
+
+
+def held_out(arguments: argparse.Namespace) -> None:
+    """Choose the constants of the cut between texts on three kinds of file, and score the fourth.
+
+    Each table is read as one file of text, and scored by its most probable reading.
+    """
+    grid, scores = list(itertools.product((0, 0.025, 0.05, 0.075, 0.1), (0.15, 0.35, 0.6))), {}
+    names = "febrl3 RLdata500 affiliations chicago parks parties patents cora dblp_acm abt_buy"
+    for name in names.split():
+        table, truth = read(arguments.data, name)
+        settings = Settings(None, None, None, None, False, np.empty((0, 3)), MAX_SIZE, 1, "text")
+        problem = Problem(table.drop(columns="source", errors="ignore"), settings)
+        found = problem.interpretation.beliefs(problem.knowledge)[0].hypothesis
+        for shift, softness in grid:
+            log_odds = found.log_odds + SLOPE * (CUT_ERROR[0] - shift)
+            changed = dataclasses.replace(found, softness=softness)
+            labels = link(changed, log_odds, found.copies, problem.knowledge.barriers)
+            scores[name, (shift, softness)] = pmc.pairwise_scores(labels, truth).f1
+    rows, used = [], (CUT_ERROR[0], found.softness)
+    for kind, own in KINDS.items():
+        others = [name for name in names.split() if name not in own]
+        best = max(grid, key=lambda point: sum(scores[name, point] for name in others))
+        for name in (name for name in names.split() if name in own):
+            row = {"Kind left out": kind, "Shift": best[0], "Power": best[1], "File": name}
+            rows.append(row | {"F1": scores[name, best], "F1 as released": scores[name, used]})
+    print_table(rows, "Constants chosen without a kind of file")
 
 
 def peers(arguments: argparse.Namespace) -> None:
@@ -74,26 +130,42 @@ def peers(arguments: argparse.Namespace) -> None:
 
 
 def answers(arguments: argparse.Namespace) -> None:
-    """Answer questions from the truth, beside pairs drawn at random from pairs()."""
+    """Teach from the truth, and then with one answer in ten wrong; average over some seeds."""
     rows = []
     for name in arguments.files:
         table, truth = read(arguments.data, name)
-        first = run(table, arguments.seed)
-        for way, totals in ROUNDS.items():
-            result, seconds, done = first, [], 0
-            row = {"File": name, "Pairs": way, "0 answers": f1(first.labels, truth)}
-            shuffled = first.pairs().sample(frac=1, random_state=arguments.seed)
-            for total in totals:
-                asked = shuffled[done:total] if way == "random" else result.questions(total - done)
-                pairs, began = asked[["left", "right"]].to_numpy(), time.process_time()
-                same = np.equal(*truth[pairs].T)
-                result, done = result.update(pairs[same], pairs[~same]), total
-                seconds.append(time.process_time() - began)
-                if total in ROUNDS["random"]:
-                    row[f"{total} answers"] = f1(result.labels, truth)
-            rows.append(row | {"CPU seconds a round": np.median(seconds)})
-            print(*rows[-1].values(), flush=True)
+        saved = arguments.save and arguments.save / f"{name}.npz"
+        first = pmc.load(saved) if saved and saved.exists() else run(table, arguments.seed)
+        row, waits = {"File": name, "0 answers": f1(first.labels, truth)}, []
+        first.questions(1)
+        found: dict[str, list[float]] = {"20": [], "50": [], "50, a tenth wrong": []}
+        for seed in range(arguments.seed, arguments.seed + arguments.seeds):
+            some = teach(first, truth, 20, 1.0, seed, waits)
+            more = teach(some, truth, 30, 1.0, seed, waits)
+            results = some, more, teach(first, truth, 50, 0.9, seed, waits)
+            for scores, result in zip(found.values(), results, strict=True):
+                scores.append(pmc.pairwise_scores(result.labels, truth).f1)
+        row |= {column: f"{np.mean(scores):.3f}" for column, scores in found.items()}
+        row["Interval after 50"] = "{:,} to {:,}".format(*more.n_entities_interval())
+        rows.append(row | {"Longest wait, CPU seconds": f"{max(waits):.2f}"})
+        print(*rows[-1].values(), flush=True)
     print_table(rows, "F1 after answers")
+
+
+def teach(
+    result: Any, truth: np.ndarray, n: int, reliability: float, seed: int, waits: list[float]
+) -> pmc.DeduplicationResult:
+    """Answer ``n`` questions, the stated share of them rightly, and note the waits between them."""
+    is_right = iter(np.random.default_rng(seed).permutation(n) < round(n * reliability))
+    times: list[float] = []
+
+    def judge(left: pd.Series, right: pd.Series) -> bool:
+        times.append(time.process_time())
+        return (truth[left.name] == truth[right.name]) == next(is_right)
+
+    taught = result.teach(judge, n, reliability=reliability, random_seed=seed)
+    waits.append(np.diff(times).max(initial=0))
+    return taught
 
 
 def matching(arguments: argparse.Namespace) -> None:
@@ -149,16 +221,6 @@ def coverage(arguments: argparse.Namespace) -> None:
     )
 
 
-def calibration(pairs: pd.DataFrame, truth: np.ndarray) -> dict[str, str]:
-    """Give the share of true matches, and the number of pairs, in each band of probability."""
-    true = pd.Series(truth[pairs["left_row"]] == truth[pairs["right_row"]])
-    bands = true.groupby(pd.cut(pairs["probability"], EDGES), observed=False)
-    sizes = np.unique(truth, return_counts=True)[1]
-    missed = (sizes * (sizes - 1) // 2).sum() - bands.sum().sum()
-    cells = {str(band): f"{g.mean():.2f} ({len(g):,})" if len(g) else "" for band, g in bands}
-    return {"true pairs below": f"{missed:,}", **cells}
-
-
 def moves(arguments: argparse.Namespace) -> None:
     """Count effective draws of the number of entities on RLdata500, in one chain on one core."""
     table = read(arguments.data, "RLdata500")[0]
@@ -211,18 +273,22 @@ def profile(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (accuracy, peers, answers, matching, coverage, moves, profile)
+        for part in (accuracy, held_out, peers, answers, matching, coverage, moves, profile)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds records/*.csv")
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--files", nargs="+", default=FILES)
+    parser.add_argument("--files", nargs="+", help="by default all in the folder")
+    parser.add_argument("--save", type=Path, help="a folder for the results, which answers reuses")
+    parser.add_argument("--seeds", type=int, default=3, help="how many, for answers")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rows", type=int, default=10_000, help="for coverage")
     parser.add_argument("--register", type=int, default=1_000_000, help="rows, for matching")
-    parser.add_argument("--alone", action="store_true", help="leave the peers out of accuracy")
+    parser.add_argument("--alone", action="store_true", help="run each file once, without peers")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", pmc.ConvergenceWarning)
+    present = (path.stem for path in (arguments.data / "records").glob("*.csv"))
+    arguments.files = arguments.files or sorted(present, key=str.lower)
+    warnings.simplefilter("ignore", UserWarning)
     for kind in ("people", "households", "products"):
         small = pmc.datasets.simulate_records(100, kind=kind, random_seed=0).data
         warm = pmc.deduplicate(small[:80], draws=10, tune=0, progressbar=False)

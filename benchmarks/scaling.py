@@ -24,7 +24,7 @@ from _harness import peak_gigabytes, print_table, timed
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage._model import MAX_SIZE
-from pymc_microcluster.linkage.evidence._base import Participants
+from pymc_microcluster.linkage.evidence._base import Setting
 from pymc_microcluster.linkage.evidence.cells._evidence import CellEvidence
 from pymc_microcluster.linkage.reading._records import from_public
 from pymc_microcluster.linkage.sampling._dask import DaskExecutor
@@ -97,7 +97,7 @@ def workers(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespac
     """
     records, rounds = pmc.encode_records(table, block_on=arguments.block_on), 100
     every, links = np.arange(len(table)), check_links(None, None, len(table))
-    evidence = CellEvidence(from_public(records), Participants(every, every), links, MAX_SIZE)
+    evidence = CellEvidence(Setting(from_public(records), links, MAX_SIZE, every < 0))
     spec = RunSpec(rounds // 2, rounds // 2, 1, 2, 0)
     with cluster(1) as one, cluster(2) as two:
         runs = [

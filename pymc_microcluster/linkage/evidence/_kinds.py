@@ -13,7 +13,7 @@ from pymc_microcluster.linkage.evidence.look_alikes._classes import Classes
 from pymc_microcluster.linkage.evidence.pairs._evidence import ScoredEvidence
 from pymc_microcluster.linkage.evidence.pairs._hypothesis import LEAST, Hypothesis
 from pymc_microcluster.linkage.evidence.pairs._learning import Answers, Belief, learn
-from pymc_microcluster.linkage.evidence.pairs._linkage import Barriers, link, pairs_within
+from pymc_microcluster.linkage.evidence.pairs._linkage import Barriers, pairs_within
 from pymc_microcluster.linkage.evidence.pairs._readings import Knowledge
 from pymc_microcluster.linkage.evidence.text._words import text_hypotheses
 from pymc_microcluster.linkage.reading._encoding import CleanTable
@@ -80,15 +80,7 @@ class Interpretation:
         if n > _SEARCHED_ROWS:
             rows = np.sort(np.random.default_rng(0).permutation(n)[: _SEARCHED_ROWS // 2])
             return Interpretation(self.records.take(rows)).is_register
-        shares = 0.0
-        for hypothesis in self._classes.hypotheses(1.0):
-            labels = link(hypothesis, hypothesis.log_odds, np.arange(n), self._barriers)
-            lured = labels[self._classes.lured(hypothesis)]
-            lured = lured[np.not_equal(*lured.T)]
-            graph = scipy.sparse.coo_array((np.ones(len(lured)), tuple(lured.T)), shape=(n, n))
-            false = n - scipy.sparse.csgraph.connected_components(graph)[0]
-            shares += hypothesis.weight * false / max(false + n - len(np.unique(labels)), 1)
-        if is_register := shares < _MANY_LOOK_ALIKES:
+        if is_register := self._classes.false_share() < _MANY_LOOK_ALIKES:
             del self._classes
         return bool(is_register)
 

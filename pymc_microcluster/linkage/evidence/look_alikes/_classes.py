@@ -24,6 +24,7 @@ from pymc_microcluster.linkage.evidence.look_alikes._mixture import (
     fit_mixture,
 )
 from pymc_microcluster.linkage.evidence.pairs._hypothesis import LEAST, MOST, Hypothesis, leads
+from pymc_microcluster.linkage.evidence.pairs._linkage import components
 from pymc_microcluster.linkage.reading._dependence import independence
 from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.numerics.neighbours._inverted_index import Limits
@@ -35,10 +36,14 @@ _SAMPLE = 40_000
 _FEW_ROWS = 20_000
 #: The user expects duplicates, so a hypothesis that finds hardly any keeps this share of weight.
 _NO_DUPLICATES = 0.05
+#: So does one in which no column is an entity's own. One as remote as the second is dropped.
+_NONE_OWN, _REMOTE = 0.3, 0.0005
 #: One search is blind to the columns that are less likely than this to be an entity's own.
 _SELDOM_OWN = 0.1
 #: The chance that a duplicate has to be recognisable by its own columns alone.
 _STRICT = 0.15
+#: A class with this share of its pairs joined through other rows is as likely duplicates as not.
+_OFTEN_CHAINED = 0.25
 #: A difference in log odds that is clear.
 _CLEARLY = 4.0
 #: The deviation of the log odds, given the classes that are one entity.
@@ -125,17 +130,35 @@ class Classes:
         shares = np.where(differs.any(axis=1), expected / np.maximum(found, 1e-9), 1)
         return identifying * np.minimum(shares, 1)
 
-    def hypotheses(self, weight: float) -> list[Hypothesis]:
-        """Return the hypotheses that differ, with the most probable first."""
+    def _with_chains(self, same: np.ndarray) -> np.ndarray:
+        """Count as duplicates the classes whose pairs are often joined through other rows.
+
+        Look-alikes hardly ever are, but rows of one entity that differ in several columns may be.
+        """
+        is_linked = self._shares @ same > 0.5
+        labels = components(self.pairs[is_linked], len(self.records))
+        shares = self._shares[~is_linked]
+        chained = np.equal(*labels[self.pairs[~is_linked]].T) @ shares / (shares.sum(axis=0) + 10)
+        return np.maximum(same, chained**6 / (chained**6 + _OFTEN_CHAINED**6))
+
+    @functools.cached_property
+    def _roles(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
+        """Each choice of own columns: its weight, the classes' shares of duplicates, and itself."""
         steps = np.unique(np.append(self._own[self._own > 0], 1.0))[::-1]
-        chances, n = -np.diff(steps, append=0.0), len(self.records)
+        chances, found = -np.diff(steps, append=0.0), []
         if self.records.roles.shared is not None:
             steps, chances = np.array([min(0.5, self._own.max())]), np.ones(1)
-        found: list[tuple[float, _Verdict, np.ndarray]] = []
         for least, chance in zip(steps, chances, strict=True):
-            same = self._duplicates(is_own := self._own >= least)
-            is_few = same @ self._sizes < max(2, n / 500)
-            chance *= (_NO_DUPLICATES if is_few else 1.0) * (1.0 if least < 1 else 0.3)
+            same = self._with_chains(self._duplicates(is_own := self._own >= least))
+            is_few = same @ self._sizes < max(2, len(self.records) / 500)
+            chance *= (_NO_DUPLICATES if is_few else 1.0) * (1.0 if is_own.any() else _NONE_OWN)
+            found.append((chance, same, is_own))
+        return [(chance / sum(each[0] for each in found), *rest) for chance, *rest in found]  # type: ignore[misc]
+
+    def hypotheses(self, weight: float) -> list[Hypothesis]:
+        """Return the hypotheses that differ, with the most probable first."""
+        found, n = list[tuple[float, _Verdict, np.ndarray]](), len(self.records)
+        for chance, same, is_own in self._roles:
             for share, needed in ((1 - _STRICT, -np.inf), (_STRICT, np.log(n))):
                 verdict = _Verdict(same, is_own, needed if is_own.any() else -np.inf)
                 each = chance * share, verdict, verdict.chances(self._shares, self._evidence)
@@ -145,9 +168,9 @@ class Classes:
                     each = twin[0] + each[0], *(twin if twin[0] > each[0] else each)[1:]
                 found.append(each)
         found.sort(key=lambda each: -each[0])
-        total = sum(each[0] for each in found)
-        kept = [each for each in found if each[0] > total / 2000]
-        return [self._hypothesis(weight * each[0] / total, *each[1:]) for each in kept]
+        return [
+            self._hypothesis(weight * each[0], *each[1:]) for each in found if each[0] > _REMOTE
+        ]
 
     def _hypothesis(self, weight: float, verdict: _Verdict, chances: np.ndarray) -> Hypothesis:
         n, fields = len(self.records), self.records.fields
@@ -200,14 +223,20 @@ class Classes:
         is_shared = (copied > max(sizes.sum() / 4, 0.5)) & (self._own < self._own.max())
         return tuple(name for name, x in zip(self.records.fields, is_shared, strict=True) if x)
 
-    def lured(self, hypothesis: Hypothesis) -> np.ndarray:
-        """Return the look-alikes that would be linked if a duplicate's errors were independent."""
-        chances = scipy.special.expit(hypothesis.log_odds)
-        seen = self._levels != MISSING
-        errors = (chances @ (self._levels == UNRELATED) + 1) / (chances @ seen + 10)
-        evidence = np.logaddexp(self._evidence + np.log1p(-errors), np.log(errors)) * seen
-        is_lured = evidence.sum(axis=1) > np.log(self.mixture.total / (chances.sum() + 1))
-        return self.pairs[is_lured & (hypothesis.log_odds < 0) & (self._shares.sum(axis=1) > 0.5)]
+    def false_share(self) -> float:
+        """Return the expected share of false links, if look-alikes were not allowed for."""
+        n, seen, found = len(self.records), self._levels != MISSING, 0.0
+        is_related = self._shares.sum(axis=1) > 0.5
+        for chance, same, _ in self._roles:
+            chances = self._shares @ same
+            # These are the odds under a model in which a duplicate's errors are independent.
+            errors = (chances @ (self._levels == UNRELATED) + 1) / (chances @ seen + 10)
+            evidence = np.logaddexp(self._evidence + np.log1p(-errors), np.log(errors)) * seen
+            is_lured = evidence.sum(axis=1) > np.log(self.mixture.total / (chances.sum() + 1))
+            linked = chances > 0.5, (chances > 0.5) | (is_lured & is_related)
+            count, fewer = (components(self.pairs[each], n).max() + 1 for each in linked)
+            found += chance * (count - fewer) / max(n - fewer, 1)
+        return found
 
 
 def _plausible(records: Records, own: np.ndarray) -> list[np.ndarray]:

@@ -99,3 +99,9 @@ def _merge_best(left: np.ndarray, right: np.ndarray, n: int) -> tuple[np.ndarray
 def pairs_within(labels: np.ndarray, most: int) -> np.ndarray:
     """Return the ``(m, 2)`` pairs that share a label, with up to ``most`` partners after a row."""
     return np.column_stack(same_key(labels, max(most, 1)))
+
+
+def components(pairs: np.ndarray, n: int) -> np.ndarray:
+    """Label the rows that a chain of ``pairs`` joins."""
+    graph = scipy.sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(n, n))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

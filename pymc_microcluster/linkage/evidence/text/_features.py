@@ -24,6 +24,8 @@ DETAILS = ("letters", "words", "shorter held", "longer held", "weight shared", "
 _BREAKS, _PUNCTUATION = re.compile(r"[,;|]"), re.compile(r"[!-/:-@\[-`{-~\u2010-\u2027«»]")
 #: Numbers that differ by this share of their sum have a similarity of 1/e.
 _NEARBY = 0.2
+#: A model code is rare if it is less than this many times as common as one that a single row has.
+_RARE = 4
 #: Longer cells are cut, so that one of them cannot take all the time.
 _LONGEST = 5000
 
@@ -99,13 +101,16 @@ class RowTexts:
         numeric = [len(word) > 2 and any(map(str.isdigit, word)) for word in self._words]
         numbers = np.flatnonzero(numeric)
         held, details = self._rows[:, numbers], self._details(pairs)
-        # Where there are no model codes, numbers that all differ do their work.
+        # Numbers that all differ, as the years of a series do, outweigh any but a rare model code.
         whole = np.flatnonzero([word.isdigit() for word in self._words])
         shared = _compare(self._weigh("whole", self._rows[:, whole], self._words[whole]), pairs)
         codes = self._model_codes(numbers, pairs)
+        codes[shared == 0] = np.nan_to_num(
+            self._model_codes(numbers, pairs[:, shared == 0], rare=True)
+        )
         found = [
             (details[:, 0] + details[:, 2]) / 2,
-            np.where(np.isnan(codes) & (shared == 0), 0, codes),
+            codes,
             _compare(self._weigh("numbers", held, self._words[numbers]), pairs),
             _compare(self._weigh("digits", held @ self._grams[numbers], self._gram_keys), pairs),
         ]
@@ -131,11 +136,17 @@ class RowTexts:
         ]
         return np.column_stack(found).astype(np.float32)
 
-    def _model_codes(self, numbers: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    def _model_codes(
+        self, numbers: np.ndarray, pairs: np.ndarray, rare: bool = False
+    ) -> np.ndarray:
         """Return how much of one row's words of letters and digits the other holds anywhere."""
         mixed = numbers[[len(word) > 3 and not word.isdigit() for word in self._words[numbers]]]
         words = self._words[mixed]
         codes = self._weigh("model codes", self._rows[:, mixed], words)
+        if rare:
+            rarity = self._rarity("model codes", self._rows, words)
+            is_rare = rarity > self.usage.rarities["model codes"].weights[-1] - np.log(_RARE)
+            codes = codes._replace(weights=codes.weights * is_rare[codes.terms])
         cells = [(self._texts[name], column.codes) for name, column in self._worded.items()]
 
         @functools.cache
