@@ -68,6 +68,8 @@ def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
         flag = "--" + name.replace("_", "-")
         if name in _ONE_COLUMN:
             arguments[name] = find_column(flag, value, table)
+        elif name == "shared" and value == [""]:
+            arguments[name] = []
         elif name in _SEVERAL_COLUMNS and value is not True:
             arguments[name] = find_columns(flag, value, table)
         elif name == "fields":

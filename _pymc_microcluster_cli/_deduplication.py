@@ -28,7 +28,7 @@ def deduplicate(
     if reliability == 1:
         with _blaming(paths):
             check_links(links["together"], links["apart"], table.index)
-    learning = {
+    learning: dict[str, Any] = {
         x: arguments[x] for x in ("draws", "tune", "cores", "progressbar") if x in arguments
     }
     learning["reliability"] = reliability

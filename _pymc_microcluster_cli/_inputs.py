@@ -68,7 +68,7 @@ def find_column(flag: str, name: str, table: pd.DataFrame) -> str:
 
 def find_columns(flag: str, values: list[str], table: pd.DataFrame) -> list[str]:
     """Return the columns of a flag that may be repeated and may list several."""
-    return [find_column(flag, name, table) for name in _split(values, table) if name]
+    return [find_column(flag, name, table) for name in _split(values, table)]
 
 
 def read_fields(values: list[str], table: pd.DataFrame) -> list[str] | dict[str, str]:

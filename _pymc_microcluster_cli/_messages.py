@@ -29,7 +29,7 @@ _PHRASES: dict[str, Any] = {
     r"^fields\[('.*?')\]": r"The kind that --fields gives \1",
     r"(^|\banother )k\b": r"\1-k",
     r"(^|, but )(together|apart|allowed|weights|target|draws|tune|chains|cores) ": r"\1--\2 ",
-    r"^reliability is": "--reliability is",
+    r"^reliability ": "--reliability ",
     r"update\(together=.*?\) or update\(apart=\[\[.*?\]\]\)": "--ask or --answers",
     r"see the result's teach\(\), or its questions\(\) and update\(\)": "use --ask or --report",
     r"other answers in together and apart": "other answers, or another --together",

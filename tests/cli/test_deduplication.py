@@ -99,3 +99,9 @@ def test_nothing_is_sampled_between_questions(command, monkeypatch):
 def test_a_doubt_names_flags(argument, flag):
     doubt = f"Settle it with update(together=[[2, 5]]) or update(apart=[[2, 5]]), or {argument}."
     assert in_flags(doubt) == f"Settle it with --ask or --answers, or {flag}."
+
+
+def test_only_shared_may_name_no_column(command):
+    assert command(f"{RUN} --shared '' --save new.npz").status == 0
+    assert pmc.load("new.npz").settings["shared"] == []
+    assert "--must-agree names ''" in command(f"{RUN} --must-agree ''").err
