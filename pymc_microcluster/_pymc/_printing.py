@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
@@ -48,7 +49,7 @@ def with_arguments(original: Callable[..., str], *args: Any, **kwargs: Any) -> s
 
 def _text(value: Any, as_pymc: Callable[[Any], str]) -> str:
     while isinstance(value, Variable) and value.name is None and value.owner is not None:
-        if not isinstance(value.owner.op, Alloc | DimShuffle | SpecifyShape):
+        if not isinstance(value.owner.op, Alloc | CheckAndRaise | DimShuffle | SpecifyShape):
             break
         value = value.owner.inputs[0]
     if isinstance(value, Variable) and not isinstance(value, Constant):

@@ -8,7 +8,7 @@ from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._comparison import compare
 from pymc_microcluster.decision._draws import read_draws
 from pymc_microcluster.decision._losses import Loss
-from pymc_microcluster.diagnostics._axes import read_groups
+from pymc_microcluster.diagnostics._axes import read_groups, verbatim
 from pymc_microcluster.diagnostics._plots import plot_items
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_clusters"]
 
 
+@verbatim
 def plot_clusters(
     idata: Any,
     points: Any = None,

@@ -12,6 +12,7 @@ from pymc_microcluster.decision._draws import read_labels
 from pymc_microcluster.diagnostics._model_checks import draws_as_points, read_posterior
 from pymc_microcluster.likelihoods._base import static_shape
 from pymc_microcluster.priors._base import LabelPrior
+from pymc_microcluster.priors._evaluate import evaluate
 from pymc_microcluster.steps.graph._collapsed_terms import collapsed_terms
 from pymc_microcluster.steps.graph._point_function import Point, PointFunction
 
@@ -25,6 +26,8 @@ class FittedClusters:
 
     def __init__(self, idata: Any, model: pm.Model, terms: Sequence[Any], reference: Any) -> None:
         self.model, self.posterior = model, read_posterior(idata)
+        # Where the data are pm.Data, this input raises if their shape has changed.
+        evaluate([size for term in terms if (size := term.owner.inputs[1]).owner])
         self.prior: Any = None
         for rv in model.basic_RVs:
             if isinstance(rv.owner.op, LabelPrior) and {*terms} <= {*collapsed_terms(model, rv)}:

@@ -137,7 +137,7 @@ class _Arrival:
                 f"{fit.prior.name} has weights for each item or strata, which a new item lacks. "
                 "Add the new items to the model, with their data missing or observed, and sample."
             )
-        graphs = [tables.log_w]
+        graphs = [tables.log_w, tables.log_v]
         if isinstance(op, PartitionRV):
             grown, params = op.with_another_item(), op.core_params(node)
             ratio = pt.zeros(()) if is_fixed(params) else op.log_z(*params) - grown.log_z(*params)
@@ -154,18 +154,15 @@ class _Arrival:
             if not isinstance(op, PartitionRV) and op.item_weights is None:
                 pmfs = SizeDistribution(tables[0], op.n).marginals()
                 self._expected = pmfs @ np.arange(pmfs.shape[1])
+        rows, count = np.arange(len(sizes)) % len(self._log_w), used.sum()
+        now, grown = (
+            self._log_w[rows, np.minimum(s, self._log_w.shape[1] - 1)] for s in (sizes, sizes + 1)
+        )
+        if not now.sum() + tables[1][count] > -np.inf:
+            raise ValueError("The labels in idata are not those of this model, which forbids them.")
         if not isinstance(op, PartitionRV):
             logs = np.log((self._expected if op.item_weights is None else sizes) / op.n)
         else:
-            rows, count = np.arange(len(sizes)) % len(self._log_w), used.sum()
-            now, grown = (
-                self._log_w[rows, np.minimum(s, self._log_w.shape[1] - 1)]
-                for s in (sizes, sizes + 1)
-            )
-            if not now.sum() + tables[1][count] > -np.inf:
-                raise ValueError(
-                    "The labels in idata are not those of this model, which forbids them."
-                )
             logs = grown - now
             logs += tables[2][count + ~used] - tables[1][count]
         opening = np.logaddexp.reduce(logs[~used])

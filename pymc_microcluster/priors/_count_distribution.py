@@ -23,7 +23,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_microcluster.priors._evaluate import evaluate, is_fixed
 from pymc_microcluster.priors._partition import as_parameter
 
-#: How many counts are inspected to see whether the rest can be ignored.
+#: The rest can be ignored if this many counts hold all but 1e-11 of the mass.
 _PILOT = 4096
 
 

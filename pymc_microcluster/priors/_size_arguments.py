@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MissingInputError
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_microcluster._runtime._checks import as_floats, name_some
 from pymc_microcluster.priors._evaluate import evaluate
@@ -114,6 +115,12 @@ def _check_weights(name: str, given: Any, n: int, k: int) -> Any:
             f"{name} has shape {shape}. Give shape ({k},), or ({n}, {k}) for each item."
         )
     if isinstance(given, Variable):
+        if given.type.shape != shape:
+            resized = (
+                f"{name} no longer has shape {shape}. A prior's numbers of items and clusters are "
+                "fixed when it is made, so build a new model for the new data."
+            )
+            given = CheckAndRaise(ValueError, resized)(given, pt.eq(given.shape, shape).all())
         return pt.specify_shape(given, shape)
     least, zero, rule = (
         (0, "zero", "and at least 0") if name == "p" else (-np.inf, "-inf", "or -inf")

@@ -276,3 +276,20 @@ def test_records_are_sent_to_their_workflow():
             pmc.predict_clusters(trace(z=[[0, 1, 0, 2]]), {"y": records})
         with pytest.raises(ValueError, match=r"entities\(\)"):
             pmc.cluster_parameters(trace(z=[[0, 1, 0, 2]]), "y")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"counts": [1, 2, 3]}, "now have shape"),
+        ({"counts": [1, 2, 3, 4, 5]}, "now have shape"),
+        ({"places": [1, 3]}, "not those of this model"),
+    ],
+)
+def test_data_that_have_changed_since_the_fit(change, message):
+    with pm.Model():
+        z = pmc.SizeConstrainedCategorical("z", 4, 2, max_size=pm.Data("places", [2, 2]))
+        pmc.CollapsedPoisson("y", z, 1.0, 1.0, observed=pm.Data("counts", [1, 2, 3, 4]))
+        pm.set_data(change)
+        with pytest.raises(ValueError, match=message):
+            pmc.predict_clusters(trace(z=[[0, 0, 1, 1]]), {"y": [2]})

@@ -160,3 +160,13 @@ def test_a_normaliser_out_of_reach_is_refused_only_if_it_matters():
 def test_bad_logits(arguments, message):
     with pytest.raises(ValueError, match=message):
         pmc.SizeConstrainedCategorical.dist(N, K, **arguments)
+
+
+def test_covariates_of_another_length_are_refused():
+    with pm.Model():
+        logits = pm.Data("x", np.arange(6.0))[:, None] * pm.Normal("slopes", shape=2)
+        z = pmc.SizeConstrainedCategorical("z", 6, 2, max_size=4, logit_p=logits)
+        pm.set_data({"x": np.arange(4.0)})
+        for run in (lambda: pm.draw(z), lambda: pm.sample(5, tune=5, chains=1)):
+            with pytest.raises(ValueError, match=r"no longer has shape \(6, 2\)"):
+                run()

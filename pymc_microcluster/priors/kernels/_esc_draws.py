@@ -56,6 +56,7 @@ class SizeSampler:
         self.period, weights = tilted.period, tilted.weights()
         mean, deviation = _moments(weights)
         if horizon is None:
+            # Sizes are drawn independently until three times the largest possible one is left.
             # Where that much of u costs more than walks do, they go all the way.
             cheap = 3 * len(weights) ** 2 <= 50 * tilted.n
             horizon = 3 * len(weights) if cheap or deviation < mean / 2 else 0

@@ -83,6 +83,7 @@ def best_under_rules(
     steps = None if problem.balancing is None else problem.balancing.steps
     annealer = Annealer(rules.rule_set(), problem.balance(), steps)
     fitness = mixture.fitness if problem.has_traits else None
+    # A run is slow, so only two chains lend their last draws as starts.
     return annealer.run(rng, samples[:2, -1], table_of, fitness)
 
 
