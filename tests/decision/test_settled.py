@@ -18,6 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWa
 @pytest.fixture(scope="module")
 def results():
     table = pmc.datasets.simulate_records(400, distortion=0.35, random_seed=0).data
+    # Rows with only a first name and a town are in doubt, however well the rest is linked.
+    table.loc[table.index[:60], table.columns[1:].drop("town")] = None
     options = {"draws": 30, "tune": 20, "cores": 1, "random_seed": 0, "progressbar": False}
     options["block_on"] = table["town"].str.len() > 7
     with pytest.MonkeyPatch.context() as patch:
