@@ -1,6 +1,6 @@
 """Undoing label switching."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def relabel(
         that index the same parameters are permuted with it.
     model : pymc.Model, optional
         The model that the trace came from. By default the one in whose ``with`` block the call
-        stands, if the trace fits it.
+        stands, if the trace fits it and ``parameters`` is not empty.
 
     Returns
     -------
@@ -96,7 +96,8 @@ def relabel(
     group, count = posterior_of(samples), None
     if group is not None:
         var_name = label_variable(group, var_name)
-        judge = _judge(model, group, var_name)
+        labels_only = model is None and isinstance(parameters, Sized) and not len(parameters)
+        judge = None if labels_only else _judge(model, group, var_name)
         axes = ClusterAxes(group, var_name, draws, parameters, dim, judge and judge.n_labels)
         count = axes.count
     elif parameters is not None or dim is not None or model is not None:

@@ -180,6 +180,9 @@ def test_what_would_change_a_likelihood_is_refused():
     model, idata = fit(own_variables)
     with model, pytest.raises(ValueError, match="change the logp of y0"):
         relabel(idata)
+    with model:
+        alone = relabel(idata, parameters=[]).prior["z"]
+    assert alone.equals(relabel(idata.prior["z"]))
     model, idata = fit(blocks)
     with pytest.raises(ValueError, match="change the logp of y0"):
         relabel(idata, parameters={"B": 0}, model=model)
