@@ -9,6 +9,7 @@ import dataclasses
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import CompoundStep
 from scipy import stats
 
 import pymc_microcluster as pmc
@@ -45,7 +46,7 @@ class ModelCase:
         with pm.Model() as self.model:
             label_step = self.build(pm.Data("x", self.simulate(np.random.default_rng(0))[1]))
             others = [rv for rv in self.model.free_RVs if rv.name != "z"]
-            self.step = pm.CompoundStep([label_step, continuous_step(others)])
+            self.step = CompoundStep([label_step, continuous_step(others)])
         self.start = self.model.initial_point()
 
     def posterior(self, rng, x, tune, draws):
