@@ -151,8 +151,9 @@ def relabel(
                 f'would trade labels. Pass var_name="{name}".'
             )
     permute_parameters(posterior, settled, permutations)
-    for name in judge.derived if judge else ():
-        set_draws(posterior, name, judge.recompute(name, posterior))
+    if judge:
+        for name in judge.derived:
+            set_draws(posterior, name, judge.recompute(name, posterior))
     return copy
 
 
