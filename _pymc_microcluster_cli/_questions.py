@@ -43,13 +43,12 @@ def ask(result: Any, answers: Answers, count: int, learning: dict[str, Any]) -> 
         answers.add(pair, reply == "yes")
         return reply == "yes"
 
-    teaching = {name: x for name, x in learning.items() if name not in ("draws", "tune")}
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The questions were stopped by _QuitError")
-            taught = result.teach(judge, count, **teaching)
+            taught = result.teach(judge, count, **learning)
         if {"yes", "no"} & {*replies}:
-            result = taught if teaching == learning else taught.update(**learning)
+            result = taught
     except _QuitError:
         pass
     except (KeyboardInterrupt, _Interrupt):

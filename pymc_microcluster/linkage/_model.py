@@ -193,6 +193,6 @@ def check_together(links: Links, records: Records, max_size: int, index: pd.Inde
         if is_wrong.any():
             members = np.flatnonzero(links.unit == links.unit[rows[np.argmax(is_wrong)]])
             raise ValueError(
-                f"together joins {name_rows(index, members)}, but {reason}. Drop that answer, or "
-                "change the other argument."
+                f"together joins {name_rows(index, members)}, but {reason}. Leave these rows "
+                "out of together, or change the other argument."
             )

@@ -267,6 +267,8 @@ class DeduplicationResult(ClusteringResult):
         n: int = 50,
         *,
         reliability: float = 1,
+        draws: int | None = None,
+        tune: int | None = None,
         cores: int | None = None,
         random_seed: RandomSeed = None,
         progressbar: bool = False,
@@ -284,7 +286,7 @@ class DeduplicationResult(ClusteringResult):
             entity, False if they are not, and None if it cannot tell.
         n : int
             The most questions to ask.
-        reliability, cores, random_seed, progressbar
+        reliability, draws, tune, cores, random_seed, progressbar
             As for :meth:`update`.
 
         Examples
@@ -300,7 +302,7 @@ class DeduplicationResult(ClusteringResult):
             raise ValueError(f"judge must be a function of two rows, but it is {judge!r}.")
         n, reliability = check_count("n", n), check_reliability(reliability)
         seed = 0 if random_seed is None else random_seed
-        rng = check_sampling(1, 0, 1, cores, seed, progressbar).rng
+        rng = check_sampling(1 if draws is None else draws, tune or 0, 1, cores, seed, False).rng
         before, count = self._pupil, 0
         try:
             for problem in ask(before, judge, n, reliability, rng):
@@ -309,7 +311,8 @@ class DeduplicationResult(ClusteringResult):
             if not count:
                 raise
             warn(f"The questions were stopped by {error!r}. The result has the {count} answers.")
-        result = self.update(cores=cores, random_seed=random_seed, progressbar=progressbar)
+        sampling: Any = {"draws": draws, "tune": tune, "cores": cores, "progressbar": progressbar}
+        result = self.update(random_seed=random_seed, **sampling)
         vars(self)["_pupil"] = before
         return result
 
