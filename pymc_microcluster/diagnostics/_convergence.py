@@ -115,12 +115,14 @@ def check_convergence(
 
 
 def _within(values: np.ndarray, readings: np.ndarray | None) -> np.ndarray:
-    """Standardise a statistic among the draws of each reading."""
-    if readings is None:
+    """Rank a statistic among the draws of each reading, which puts all readings on one scale."""
+    if readings is None or not np.ptp(values):
         return values.astype(float)
-    groups = pd.Series(values.ravel(), dtype=float).groupby(readings[:, : values.shape[1]].ravel())
-    scores = (groups.obj - groups.transform("mean")) / groups.transform("std")
-    return np.nan_to_num(scores.to_numpy(), posinf=0, neginf=0).reshape(values.shape)
+    # Ties are broken at random, or a reading without doubt would look like a chain that is stuck.
+    order = np.random.default_rng(0).permutation(values.size)
+    shuffled = pd.Series(values.ravel()[order], order)
+    ranks = shuffled.groupby(readings[:, : values.shape[1]].ravel()[order]).rank("first", pct=True)
+    return ranks.sort_index().to_numpy().reshape(values.shape)
 
 
 def _diagnose(values: np.ndarray, enough: bool) -> tuple[float, float]:

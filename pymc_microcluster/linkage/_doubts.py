@@ -42,8 +42,10 @@ def find_doubts(evidence: Evidence, idata: Any, labels: np.ndarray) -> Iterator[
             f"An entity has {largest:,} records, so max_size={max_size} may have split a larger "
             "one. Raise max_size."
         )
-    if len(records) >= 10 and evidence.method != "text" and evidence.links.is_empty:
-        frequencies = np.append(records.vocabulary.table[:, 0], 1.0)[records.codes[:5000]]
+    if len(evidence.rows) >= 10 and evidence.method != "text" and evidence.links.is_empty:
+        frequencies = np.append(records.vocabulary.table[:, 0], 1.0)[
+            records.codes[evidence.rows[:5000]]
+        ]
         if np.median(frequencies.prod(axis=1)) * len(records) > 2:
             unread = list(records.comparisons.query("note == 'identifies rows'").index)
             advice = f"name in fields= those of {unread} that identify" if unread else "add columns"

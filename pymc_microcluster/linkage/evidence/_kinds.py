@@ -67,13 +67,23 @@ class Interpretation:
         return Classes(self.records, more)
 
     @functools.cached_property
+    def _text(self) -> float:
+        """The probability of free text, which is low if rows that are otherwise alike differ there."""
+        roles = self.records.roles
+        if roles.text <= NEGLIGIBLE or not roles.compares_cells:
+            return roles.text
+        support = dict(zip(self.records.fields, self._classes.support, strict=True))
+        kept = roles.text * support.get(max(roles.naming, key=roles.naming.__getitem__), 1.0)
+        return float(kept / (kept + 1 - roles.text))
+
+    @functools.cached_property
     def is_register(self) -> bool:
         """Whether every probable reading agrees with :class:`NoisyRecords`, which is then used."""
         roles, n = self.records.roles, len(self.records)
         if roles.method != "auto" or self._drawn is not None:
             return roles.method == "cells" or self._drawn is not None
-        if roles.text > NEGLIGIBLE or roles.shared is not None:
-            return roles.text <= NEGLIGIBLE and not roles.shared
+        if self._text > NEGLIGIBLE or roles.shared is not None:
+            return self._text <= NEGLIGIBLE and not roles.shared
         if set(self.records.comparisons["kind"]) <= {"category", "number", "ignore"}:
             # Such rows resemble each other through their columns' dependence, which it models.
             return True
@@ -88,18 +98,18 @@ class Interpretation:
     def shared(self) -> tuple[Hashable, ...]:
         """The columns that distinct entities most probably have in common."""
         roles = self.records.roles
-        if roles.shared is not None or roles.text > 0.5:
+        if roles.shared is not None or self._text > 0.5:
             return roles.places if roles.shared is None else roles.shared
         return () if self.is_register else self._classes.hypotheses(1.0)[0].shared
 
     @functools.cached_property
     def hypotheses(self) -> list[Hypothesis]:
         """The log odds of pairs under each way of reading the table, with its prior probability."""
-        roles, found = self.records.roles, list[Hypothesis]()
-        if roles.text > NEGLIGIBLE:
-            found += text_hypotheses(self.records, self._barriers.agreed, roles.text)
-        if roles.compares_cells:
-            found += self._classes.hypotheses(1 - roles.text)
+        text, found = self._text, list[Hypothesis]()
+        if text > NEGLIGIBLE and self._drawn is None:
+            found += text_hypotheses(self.records, self._barriers.agreed, text)
+        if text < 1 - NEGLIGIBLE:
+            found += self._classes.hypotheses(1 - text)
         if self._drawn is not None:
             [at, log_odds], first = found[0].find(self._drawn[:, :2].astype(np.int64)), found[0]
             counted = np.clip(scipy.special.logit(self._drawn[:, 2]), LEAST, _SURE)

@@ -3,6 +3,7 @@
 These are priors. A column's position and contents set them, and its header tilts them.
 """
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ NEGLIGIBLE = 0.1
 #: The log odds that the first column is an entity's own, and what each doubling of a column's
 #: position takes off them. Then what its contents add, and twice that its header.
 _FIRST, _LATER, _TILT = 3.5, 2.2, 3.0
+#: The chance that a date of recent years is the entity's own, as a payment's is and a visit's not.
+_RECENT_DATE = 0.75
 #: Cells of this many characters are as likely free text as not.
 _LONG = 20
 _PLACES = ("street", "area", "phone")
@@ -32,6 +35,8 @@ class Roles(NamedTuple):
         The user's arguments, and the columns to which the user has given a kind.
     text
         The probability that rows are identified by free text.
+    is_testable
+        Whether short cells identify the rows as well, and so can show whether that text does.
     naming
         For each column, the probability that it is the one which names the entity.
     own
@@ -45,6 +50,7 @@ class Roles(NamedTuple):
     shared: tuple[Hashable, ...] | None = None
     chosen: tuple[Hashable, ...] = ()
     text: float = 0.0
+    is_testable: bool = False
     naming: Mapping[Hashable, float] = {}
     own: Mapping[Hashable, float] = {}
     places: tuple[Hashable, ...] = ()
@@ -52,7 +58,7 @@ class Roles(NamedTuple):
     @property
     def compares_cells(self) -> bool:
         """Whether whole cells may be compared, so that their similar values are needed."""
-        return self.text < 1 - NEGLIGIBLE
+        return self.text < 1 - NEGLIGIBLE or self.is_testable
 
 
 def choose_roles(
@@ -69,18 +75,34 @@ def choose_roles(
         text = 1.0
     else:
         bits = {name: _information(field) for name, field in fields.items()}
-        text = naming @ [_chance_text(free[name], sum(bits.values()) - bits[name]) for name in free]
+        chances = [_chance_text(free[name], sum(bits.values()) - bits[name]) for name in free]
+        short = [
+            x for x, p in zip(free, chances, strict=True) if p < 0.5 and free[x].role not in _PLACES
+        ]
+        n, text = next(iter(fields.values())).n_rows, naming @ chances
+        if sum(bits[name] for name in short) > 2 * np.log(n) and text > NEGLIGIBLE:
+            is_titled = list(free.values())[naming.argmax()].role == "title"
+            given, text = given._replace(is_testable=not is_titled), min(text, 1 - NEGLIGIBLE / 2)
     places = tuple(name for name, field in fields.items() if field.role in _PLACES)
     named = dict(zip(free, naming.tolist(), strict=True))
     return given._replace(text=float(text), naming=named, own=own, places=places)
 
 
 def _chance_own(field: Field, position: int) -> float:
-    """Tables start with what identifies an entity. Dates and ids stay, and addresses change."""
+    """Tables start with what identifies an entity. Births and ids stay, and addresses change."""
+    if field.kind == "date" and not field.role and not _spans_decades(field):
+        return _RECENT_DATE
     is_id = field.kind == "code" and 2 * field.n_values > field.n_filled
     tilts = {"person": 2.5, "title": 2.5, "family": 1, "": field.kind == "date" or is_id}
     tilt = tilts.get(field.role, -2) - _is_listing(field)
     return float(scipy.special.expit(_FIRST - _LATER * np.log2(1 + position) + _TILT * tilt))
+
+
+def _spans_decades(field: Field) -> bool:
+    years = [
+        int(year) for text in field.phrases for year in re.findall(r"(?:1[5-9]|20)\d\d", text)[:1]
+    ]
+    return not years or bool(np.ptp(np.quantile(years, [0.1, 0.9])) > 20)
 
 
 def _naming_score(field: Field, rank: int) -> float:

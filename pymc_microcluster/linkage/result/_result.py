@@ -110,7 +110,7 @@ class DeduplicationResult(ClusteringResult):
         """The arguments with which :func:`deduplicate` repeats the most probable reading.
 
         They are plain data that JSON can hold, to read, edit and pass back. A run with them no
-        longer doubts the method or the roles of the columns. Answers are not among them.
+        longer doubts the method or the shared columns. Answers are not among them.
         """
         given, read = Settings(**self._settings), self.comparisons
         fields, events = given.fields, list(read.index[read["note"] == "describes an event"])

@@ -163,10 +163,12 @@ class Shard:
             chain.assign(state.labels.astype(np.int64), legal=True)
         state = state or ShardState(np.arange(n, dtype=np.int32), first_visits(self._weights, n))
         visits, visited, tune = self._fixed_visits or state.visits, 0, draw < 0
-        for sweep in range(0 if start is None else -BURN_IN, inputs.sweeps):
+        # Scored pairs are quick to sweep, and a reading has few draws in which to mix.
+        sweeps = inputs.sweeps * (2 if self._fixed_visits else 1)
+        for sweep in range(0 if start is None else -BURN_IN, sweeps):
             options: Any = {"tune": tune and not self._fixed_visits, "swap_rate": self._swap_rate}
             visits, chances = sweep_pairs(chain, self._pairs, self._neighbours, visits, **options)
-            visited += len(chances) * (sweep >= 0)
+            visited += len(chances) * (0 <= sweep < inputs.sweeps)
 
         labels, changes = _first_members(chain.labels), state.changes
         if not tune:

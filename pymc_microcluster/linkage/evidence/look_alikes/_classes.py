@@ -34,10 +34,10 @@ from pymc_microcluster.numerics.neighbours._pairs import distinct_pairs, find_pa
 _SAMPLE = 40_000
 #: Up to so many rows, each also looks up the holders of values like its own.
 _FEW_ROWS = 20_000
-#: The user expects duplicates, so a hypothesis that finds hardly any keeps this share of weight.
-_NO_DUPLICATES = 0.05
-#: So does one in which no column is an entity's own. One as remote as the second is dropped.
-_NONE_OWN, _REMOTE = 0.3, 0.0005
+#: The odds that a column is an entity's own fall by the first factor if that would leave hardly any
+#: duplicates. The second counts against there being no such column. Remoter hypotheses than the
+#: third are dropped.
+_NO_DUPLICATES, _NONE_OWN, _REMOTE = 0.05, 0.3, 0.0005
 #: One search is blind to the columns that are less likely than this to be an entity's own.
 _SELDOM_OWN = 0.1
 #: The chance that a duplicate has to be recognisable by its own columns alone.
@@ -62,7 +62,7 @@ class _Verdict(NamedTuple):
     def chances(self, shares: np.ndarray, evidence: np.ndarray) -> np.ndarray:
         """Return the probability that each pair is one entity."""
         agreed = np.maximum(evidence[:, self.is_own], 0).sum(axis=1)
-        chances = shares @ self.same * scipy.special.expit(agreed - self.needed)
+        chances = shares @ self.same * scipy.special.expit(2 * (agreed - self.needed))
         return np.clip(chances, *scipy.special.expit([LEAST, MOST]))
 
 
@@ -109,6 +109,25 @@ class Classes:
             is_alike = ~(self.mixture.copied & ~is_shared & (self._agreement > 1)).any(axis=1)
             self._margins[1:][is_alike[1:]] = -np.inf
 
+    @functools.cached_property
+    def support(self) -> np.ndarray:
+        """The factor by which the table changes the odds that each column is an entity's own.
+
+        The user expects duplicates. So it is below one if hardly any pair that agrees on much else
+        agrees there, and the lower the more other columns the closest class has in common.
+        """
+        copied = self.mixture.copied & (self._agreement > 1)
+        information, few = (self._agreement * copied).sum(axis=1), max(2, len(self.records) / 500)
+        is_real = (self._sizes >= few) & (self._margins > 0)
+        if not is_real.any():
+            return np.ones(len(self._own))
+        best = np.where(is_real, information, -1).argmax()
+        is_close = (information > information[best] / 2) & (self._margins > 0)
+        close = self._sizes * is_close
+        differs = close @ self.mixture.copied < max(few, close.sum() / 30)
+        surplus = max(np.sum(copied[best] & (self._own > _SELDOM_OWN)) - 2 * differs.sum(), 0)
+        return np.where(differs, _NO_DUPLICATES * _NONE_OWN**surplus, 1.0)
+
     def _duplicates(self, is_own: np.ndarray) -> np.ndarray:
         """Return the share of duplicates in each class, if these columns are an entity's own.
 
@@ -144,22 +163,23 @@ class Classes:
     @functools.cached_property
     def _roles(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
         """Each choice of own columns: its weight, the classes' shares of duplicates, and itself."""
-        steps = np.unique(np.append(self._own[self._own > 0], 1.0))[::-1]
-        chances, found = -np.diff(steps, append=0.0), []
-        if self.records.roles.shared is not None:
-            steps, chances = np.array([min(0.5, self._own.max())]), np.ones(1)
-        for least, chance in zip(steps, chances, strict=True):
-            same = self._with_chains(self._duplicates(is_own := self._own >= least))
-            is_few = same @ self._sizes < max(2, len(self.records) / 500)
-            chance *= (_NO_DUPLICATES if is_few else 1.0) * (1.0 if is_own.any() else _NONE_OWN)
-            found.append((chance, same, is_own))
+        own = self._own * self.support / (self._own * self.support + 1 - self._own)
+        steps, found = np.unique(np.append(own[own > 0], 1.0))[::-1], []
+        for least, chance in zip(steps, -np.diff(steps, append=0.0), strict=True):
+            same = self._with_chains(self._duplicates(is_own := own >= least))
+            found.append((chance * (1.0 if is_own.any() else _NONE_OWN), same, is_own))
         return [(chance / sum(each[0] for each in found), *rest) for chance, *rest in found]  # type: ignore[misc]
 
     def hypotheses(self, weight: float) -> list[Hypothesis]:
         """Return the hypotheses that differ, with the most probable first."""
         found, n = list[tuple[float, _Verdict, np.ndarray]](), len(self.records)
         for chance, same, is_own in self._roles:
-            for share, needed in ((1 - _STRICT, -np.inf), (_STRICT, np.log(n))):
+            links, agreed = (
+                self._shares @ same,
+                np.maximum(self._evidence[:, is_own], 0).sum(axis=1),
+            )
+            strict = min(np.log(n), links @ agreed / (links.sum() + 1e-9) - _CLEARLY)
+            for share, needed in ((1 - _STRICT, -np.inf), (_STRICT, strict)):
                 verdict = _Verdict(same, is_own, needed if is_own.any() else -np.inf)
                 each = chance * share, verdict, verdict.chances(self._shares, self._evidence)
                 gaps = [np.abs(other[2] - each[2]).sum() for other in found]
@@ -218,7 +238,7 @@ class Classes:
         """Return the columns that many of the look-alikes have in common."""
         if self.records.roles.shared is not None:
             return self.records.roles.shared
-        sizes = self._sizes * (1 - same) * (self._margins > -_CLEARLY)
+        sizes = self._sizes * (1 - same) * (self._margins > -_CLEARLY / 2)
         copied = sizes @ (self.mixture.copied & (self._agreement > 0.1))
         is_shared = (copied > max(sizes.sum() / 4, 0.5)) & (self._own < self._own.max())
         return tuple(name for name, x in zip(self.records.fields, is_shared, strict=True) if x)

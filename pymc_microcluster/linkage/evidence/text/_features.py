@@ -22,6 +22,8 @@ ROW_FEATURES = ("overlap", "model codes", "numbers", "digits")
 DETAILS = ("letters", "words", "shorter held", "longer held", "weight shared", "weight exchanged")
 #: These part two words. Other punctuation is dropped, so that "KDL-40" and "KDL40" are one word.
 _BREAKS, _PUNCTUATION = re.compile(r"[,;|]"), re.compile(r"[!-/:-@\[-`{-~\u2010-\u2027«»]")
+#: Thai, Japanese and Chinese put no spaces between words, so every two characters count as one.
+_UNSPACED = re.compile("[\u0e00-\u0e7f\u3040-\u9fff]{2,}")
 #: Numbers that differ by this share of their sum have a similarity of 1/e.
 _NEARBY = 0.2
 #: A model code is rare if it is less than this many times as common as one that a single row has.
@@ -170,7 +172,12 @@ def _is_measured(column: Column) -> bool:
 
 def _texts(column: Column) -> list[str]:
     written = column.values if column.form in ("date", "number") else column.phrases
-    return [_PUNCTUATION.sub("", _BREAKS.sub(" ", text[:_LONGEST])) for text in written]
+    plain = (_PUNCTUATION.sub("", _BREAKS.sub(" ", text[:_LONGEST])) for text in written)
+    return [text if text.isascii() else _UNSPACED.sub(_in_twos, text) for text in plain]
+
+
+def _in_twos(run: re.Match[str]) -> str:
+    return f" {' '.join(map(str.__add__, run[0], run[0][1:]))} "
 
 
 def _compare(vectors: Vectors, pairs: np.ndarray) -> np.ndarray:

@@ -49,6 +49,8 @@ _ALL_PAIRS, _FEWEST, _MOST = 200_000, 15, 80
 _LOOK_ALIKE = 0.15
 #: Two clean files need so many rows each for their runners-up to say anything.
 _ENOUGH_ROWS = 30
+#: These shares of the rows repeating a name, and repeating the other columns, give even odds.
+_MANY, _SOME = 0.3, 0.06
 #: The power of the odds in a mean. The texts of one entity vary, so its closest pairs count most.
 _SOFTNESS = 0.35
 
@@ -58,8 +60,10 @@ def text_hypotheses(records: Records, agreed: np.ndarray, weight: float) -> Iter
     fields = records.unrepaired or records.columns
     events, chance = _events(records, fields)
     for left_out, share in (((), 1 - chance), (events, chance)):
-        if share > NEGLIGIBLE:
+        # An unlikely choice is kept at a weight that no reading draws, for answers to raise.
+        if share > 0.001:
             kept = {name: field for name, field in fields.items() if name not in left_out}
+            share = share if share > NEGLIGIBLE else 0.01
             for found in _compare(records, kept, agreed):
                 changes = {"weight": weight * share * found.weight, "events": left_out}
                 yield dataclasses.replace(found, **changes)  # type: ignore[arg-type]
@@ -70,6 +74,7 @@ def _events(records: Records, fields: NamedFields) -> tuple[tuple[Hashable, ...]
 
     Such rows are one entity if another telling column bears that out. If not, they may be a firm's
     filings or distinct entities of one name, and the more of them there are the likelier the first.
+    But if many rows repeat the other columns together, then those describe something lasting.
     """
     naming = {name: records.roles.naming.get(name, 0.0) for name in fields}
     name = max(naming, key=naming.__getitem__)
@@ -86,8 +91,15 @@ def _events(records: Records, fields: NamedFields) -> tuple[tuple[Hashable, ...]
     )
     events = tuple(x for x in free if means[x] < 0.5)
     telling = [x for x in fields if means[x] >= 0.5 and filled[x] > 0.5 and fields[x].chance < 0.02]
-    chance = 1.0 if set(telling) - {name} else naming[name] / (1 + (0.3 / share) ** 6)
-    return events, chance if events else 0.0
+    if not events or set(telling) - {name}:
+        return events, float(bool(events))
+    varied = sorted(events, key=lambda x: fields[x].chance)[:2]
+    finer = first_copies([fields[x].column.codes for x in varied])
+    is_filled = np.all([fields[x].column.codes >= 0 for x in varied], axis=0)
+    repeated = np.mean((finer != np.arange(len(codes))) & is_filled)
+    return events, min(naming[name], 0.99) / (1 + (_MANY / share) ** 6) / (
+        1 + (repeated / _SOME) ** 4
+    )
 
 
 @dataclasses.dataclass(frozen=True)
