@@ -145,7 +145,9 @@ class Classes:
         errors = sizes[is_single] @ differs[is_single] / alike.sum()
         errors = np.minimum(errors + self.mixture.rates[is_own, UNRELATED], MOST_ERRORS)
         expected = origins * np.where(differs, errors, 1).prod(axis=1)
-        found = ((differs[:, None] == differs).all(axis=2) & (origins <= origins[:, None])) @ sizes
+        # Classes with the same errors and about the same origins share what is expected.
+        is_rival = np.abs(np.log(origins / origins[:, None])) < 1
+        found = ((differs[:, None] == differs).all(axis=2) & is_rival) @ sizes
         shares = np.where(differs.any(axis=1), expected / np.maximum(found, 1e-9), 1)
         return identifying * np.minimum(shares, 1)
 
