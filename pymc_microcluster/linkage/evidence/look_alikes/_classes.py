@@ -143,11 +143,13 @@ class Classes:
         origins = ~(held & ~copied[:, None, ~is_own]).any(axis=2) @ alike + 0.01 * alike.sum()
         is_single = (differs.sum(axis=1) == 1) & (origins > alike.sum() / 2)
         errors = sizes[is_single] @ differs[is_single] / alike.sum()
-        errors = np.minimum(errors + self.mixture.rates[is_own, UNRELATED], MOST_ERRORS)
+        # A class too large to be errors is look-alikes, and says nothing of how common errors are.
+        errors = errors / (1 + (errors / MOST_ERRORS) ** 4) + self.mixture.rates[is_own, UNRELATED]
         expected = origins * np.where(differs, errors, 1).prod(axis=1)
-        # Classes with the same errors and about the same origins share what is expected.
-        is_rival = np.abs(np.log(origins / origins[:, None])) < 1
-        found = ((differs[:, None] == differs).all(axis=2) & is_rival) @ sizes
+        # What is expected is spread over the clear classes with these errors and no more origins.
+        is_rival = (differs[:, None] == differs).all(axis=2) & (origins <= origins[:, None])
+        np.fill_diagonal(is_rival, False)
+        found = sizes + is_rival @ (self._sizes * scipy.special.expit(2 * self._margins))
         shares = np.where(differs.any(axis=1), expected / np.maximum(found, 1e-9), 1)
         return identifying * np.minimum(shares, 1)
 
