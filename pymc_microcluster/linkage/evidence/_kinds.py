@@ -68,7 +68,7 @@ class Interpretation:
 
     @functools.cached_property
     def _text(self) -> float:
-        """The probability of free text, which is low if rows that are otherwise alike differ there."""
+        """The probability of free text, which is low if otherwise alike rows differ there."""
         roles = self.records.roles
         if roles.text <= NEGLIGIBLE or not roles.compares_cells:
             return roles.text

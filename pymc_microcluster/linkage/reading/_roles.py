@@ -20,7 +20,7 @@ NEGLIGIBLE = 0.1
 #: position takes off them. Then what its contents add, and twice that its header.
 _FIRST, _LATER, _TILT = 3.5, 2.2, 3.0
 #: The chance that a date of recent years is the entity's own, as a payment's is and a visit's not.
-_RECENT_DATE = 0.75
+_RECENT_DATE = 0.9
 #: Cells of this many characters are as likely free text as not.
 _LONG = 20
 _PLACES = ("street", "area", "phone")

@@ -53,24 +53,17 @@ def similar_values(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarra
 
 
 def _similar_dates(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
-    """Within a week; one wrong digit, or day and month exchanged; one wrong part.
-
-    Among many dates of a year or two, a wrong digit or part is more likely a monthly repeat than a
-    slip, so there the last grade is for two weeks.
-    """
+    """Within a week; one wrong digit, or day and month exchanged; one wrong part."""
     days = pd.to_datetime([value[:8] for value in values], format="%Y%m%d", errors="coerce")
-    is_brief = len(values) > _WINDOW and days.max() - days.min() < pd.Timedelta(days=1000)
     for gap in range(1, min(_WINDOW, len(values))):
-        for grade, most in ((0, 7), (2, 14))[: 1 + is_brief]:
-            at = np.flatnonzero(days[gap:] - days[:-gap] <= pd.Timedelta(days=most))
-            yield (at, at + gap), grade
+        at = np.flatnonzero(days[gap:] - days[:-gap] <= pd.Timedelta(days=7))
+        yield (at, at + gap), 0
+    yield from ((pairs, 1) for pairs in one_edit_apart(values))
     year, month, day = zip(*((v[:4], v[4:6], v[6:8]) for v in values), strict=True)
     unordered = [y + min(m + d, d + m) for y, m, d in zip(year, month, day, strict=True)]
     yield same_key(pd.factorize(np.array(unordered))[0], _WINDOW), 1
-    if not is_brief:
-        yield from ((pairs, 1) for pairs in one_edit_apart(values))
-        for one, other in ((year, month), (year, day), (month, day)):
-            yield same_key(pd.factorize(np.char.add(one, other))[0], _WINDOW), 2
+    for one, other in ((year, month), (year, day), (month, day)):
+        yield same_key(pd.factorize(np.char.add(one, other))[0], _WINDOW), 2
 
 
 def _similar_lists(values: np.ndarray) -> Iterator[tuple[Pairs, int]]:
