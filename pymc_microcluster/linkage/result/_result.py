@@ -18,9 +18,10 @@ from pymc_microcluster.linkage._fitting import fit, place
 from pymc_microcluster.linkage._model import build_model
 from pymc_microcluster.linkage._old_formats import as_sampled, open_problem
 from pymc_microcluster.linkage._problem import Problem, Settings, legal_start
-from pymc_microcluster.linkage.reading._cleaning import clean_column
 from pymc_microcluster.linkage.result._explanation import explain_pair, plot_waterfall
 from pymc_microcluster.linkage.result._matching import Matcher
+from pymc_microcluster.linkage.result._settings import plain_settings
+from pymc_microcluster.linkage.result._summaries import merge_rows, plot_counts
 from pymc_microcluster.linkage.result._teaching import ask, check_reliability, open_pairs
 from pymc_microcluster.linkage.review._accuracy import check_sample, estimate, read_sample
 from pymc_microcluster.linkage.review._audit import draw_sample, rank_pairs
@@ -112,21 +113,7 @@ class DeduplicationResult(ClusteringResult):
         They are plain data that JSON can hold, to read, edit and pass back. A run with them no
         longer doubts the method or the shared columns. Answers are not among them.
         """
-        given, read = Settings(**self._settings), self.comparisons
-        fields, events = given.fields, list(read.index[read["note"] == "describes an event"])
-        if events and isinstance(fields, dict):
-            fields = fields | dict.fromkeys(events, "ignore")
-        elif events:
-            fields = list(read.index[read["kind"] != "ignore"])
-        found = {
-            "method": self.method,
-            "fields": fields,
-            "shared": list(read.index[read["shared"]]),
-        }
-        found |= {"together": next(iter(given.same_in), None), "must_agree": given.must_agree}
-        for name in ("source", "one_per_source", "block_on", "max_size"):
-            found[name] = getattr(given, name)
-        return _plain(found)
+        return plain_settings(Settings(**self._settings), self.method, self.comparisons)
 
     @property
     def _counts(self) -> np.ndarray:
@@ -458,30 +445,10 @@ class DeduplicationResult(ClusteringResult):
         Each cell is the value that most of the entity's records hold, as one of them wrote it. A
         tie goes to the value that is commoner in the table, and then to the longer one.
         """
-        labels = self.labels.to_numpy()
-        merged = [_vote(column, labels) for _, column in self._table.items()]
-        index = pd.RangeIndex(self.n_entities, name=self.labels.name)
-        table = pd.concat([column.set_axis(index) for column in merged], axis=1)
-        return table.set_axis(self._table.columns, axis=1)
+        return merge_rows(self._table, self.labels)
 
     def _plot_clusters(self, ax: "Axes") -> None:
-        from matplotlib.ticker import MaxNLocator
-
-        low, high = self.n_entities_interval()
-        least, most = self._counts.min(), self._counts.max()
-        width = (most - least) // 40 + 1
-        edges = np.arange(least, most + width + 1, width) - 0.5
-        weights = np.full(self._counts.size, 1 / self._counts.size)
-        ax.axvspan(low - 0.5, high + 0.5, color="0.9", label="95% interval")
-        ax.hist(self._counts.ravel(), edges.tolist(), weights=weights, rwidth=0.9)
-        ax.axvline(self.n_entities, color="C3", label="in labels")
-        ax.set_xlim(least - 3 * width, most + 3 * width)
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
-        ax.set(
-            xlabel="entities", ylabel="posterior probability", title="How many entities there are"
-        )
-        ax.legend()
+        plot_counts(ax, self._counts, self.n_entities_interval(), self.n_entities)
 
     def __repr__(self) -> str:
         low, high = self.n_entities_interval()
@@ -504,30 +471,6 @@ def make_result(problem: Problem, fields: dict[str, Any]) -> DeduplicationResult
     return result
 
 
-def _plain(value: Any) -> Any:
-    """Return a value in the types that JSON has."""
-    if isinstance(value, dict):
-        return {_plain(key): _plain(each) for key, each in value.items()}
-    if pd.api.types.is_list_like(value):
-        return [None if each is pd.NA or each != each else each for each in map(_plain, value)]
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is None or value is pd.NA or value is pd.NaT:
-        return None
-    return value if isinstance(value, str | int | float) else str(value)
-
-
 def _as_pairs(answers: Any) -> Any:
     is_asked = isinstance(answers, pd.DataFrame) and {"left", "right"} <= set(answers.columns)
     return answers[["left", "right"]] if is_asked else answers
-
-
-def _vote(column: pd.Series, labels: np.ndarray) -> Any:
-    """Return the winning cell of each entity, in the order of their labels."""
-    cleaned = clean_column(column)
-    codes = cleaned.codes.astype(np.int64)
-    _, ballots, votes = np.unique(
-        labels * (len(cleaned.values) + 1) + codes + 1, return_inverse=True, return_counts=True
-    )
-    commonness, lengths = (np.append(x, 0)[codes] for x in (cleaned.counts(), cleaned.lengths()))
-    order = np.lexsort((codes, -lengths, -commonness, -votes[ballots] * (codes >= 0), labels))
-    return column.iloc[order[np.diff(labels[order], prepend=-1) > 0]]
