@@ -142,7 +142,9 @@ class ScoredEvidence(Evidence):
             if x or name in self.records.fields
         ]
         own, taught = first - self.joining_odds(idata)[1], belief.log_odds()[at] - first
-        name = "(base odds of similar rows)" if self.method == "text" else "(look-alikes)"
+        name = (
+            "(base odds of similar rows)" if self.method == "text" else "(columns that go together)"
+        )
         terms.append((name, (), own - evidence.sum()))
         if len(self.knowledge.answers.pairs):
             terms.append(("(learned from answers)", (), taught))
