@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
-from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster._runtime._checks import RandomSeed, check_count
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.diagnostics._convergence import (
@@ -18,26 +16,17 @@ from pymc_microcluster.diagnostics._convergence import (
     ConvergenceReport,
     check_convergence,
 )
-from pymc_microcluster.steps._lsh_cost import hashing_is_cheaper
-from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
-from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
-from pymc_microcluster.steps._selection import readers
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._result import ConvergenceWarning
-from pymc_microcluster.workflows._sampling import Sampling, check_sampling, sample_model
+from pymc_microcluster.workflows._sampling import Sampling, check_sampling
 from pymc_microcluster.workflows._warnings import warn
 from pymc_microcluster.workflows.documents import _describe
+from pymc_microcluster.workflows.documents._chains import sample_topics
 from pymc_microcluster.workflows.documents._corpus import Corpus, read_corpus
-from pymc_microcluster.workflows.documents._model import (
-    PARAMETERS,
-    SmoothingSlice,
-    build_model,
-    natural,
-)
 from pymc_microcluster.workflows.documents._prior import TopicPrior, check_prior
 from pymc_microcluster.workflows.documents._result import STABLE, DocumentsResult
-from pymc_microcluster.workflows.documents._start import TopicStarts, find_starts
+from pymc_microcluster.workflows.documents._start import find_starts
 
 __all__ = ["cluster_documents"]
 
@@ -57,18 +46,6 @@ _SEVERAL_MODES = (
     "The chains keep to different partitions, as is usual for real text, so more draws would not "
     "help. The labels are their consensus, and stability shows the topics on which they agree."
 )
-
-
-class _Scanning(ReseatingGibbs):
-    """Skips the checks against the model's logp, which a model of this package does not need."""
-
-    _reads_model = False
-
-
-class _Hashing(LSHMetropolis):
-    """Likewise."""
-
-    _reads_model = False
 
 
 def cluster_documents(
@@ -160,7 +137,7 @@ def cluster_documents(
         draws = int(np.clip(_PLACEMENTS / (corpus.n * count), _FEWEST_DRAWS, _MOST_DRAWS))
     if modelled.n > corpus.n:
         starts = starts._replace(labels=[_fill(x, placed, sampling.rng) for x in starts.labels])
-    model, idata = _sample(modelled, starts, count, sampling._replace(draws=draws))
+    model, idata = sample_topics(modelled, starts, count, sampling._replace(draws=draws))
 
     z = idata.posterior["z"].to_numpy()
     z = z[..., placed] if modelled.n > corpus.n else z
@@ -212,30 +189,6 @@ def _check_memory(corpus: Corpus, prior: TopicPrior, sampling: Sampling) -> None
             _BYTES_PER_PLACEMENT * corpus.n * (prior.k or prior.counts(corpus.n)[0]) * at_once
         )
     check_memory(corpus.n, sampling, label_bytes=8, working=working)
-
-
-def _sample(
-    corpus: Corpus, starts: TopicStarts, count: int, sampling: Sampling
-) -> tuple[pm.Model, Any]:
-    """Build the model, and sample it from starts that have up to ``count`` topics."""
-    prior = starts.prior
-    model = build_model(corpus, prior)
-    z, names = model["z"], [name for name in PARAMETERS if name in model.named_vars]
-    with model, compiling(mode="FAST_COMPILE"):
-        # Similar pairs guide splits and merges, which hardly matter once the count is given.
-        options: dict[str, Any] = {"pairs": "uniform" if prior.price is None else None}
-        if not prior.bounded and hashing_is_cheaper(readers(model, z), count):
-            steps: list[Any] = [_Hashing([z], cores=sampling.cores, **options)]
-        else:
-            steps = [_Scanning([z], **options)]
-        if names:
-            parameters = [model[name] for name in names]
-            steps.append(SmoothingSlice(parameters, counts=corpus.counts, k=prior.k))
-    initvals = []
-    for labels, free in zip(starts.labels, starts.free, strict=True):
-        values = dict(zip(PARAMETERS, natural(free), strict=True))
-        initvals.append({"z": labels, **{name: values[name] for name in names}})
-    return model, sample_model(model, sampling, mode="FAST_COMPILE", step=steps, initvals=initvals)
 
 
 def _fill(labels: np.ndarray, placed: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy import sparse, special
 import pymc_microcluster as pmc
 from pymc_microcluster.datasets._corpus import simulate_corpus
 from pymc_microcluster.workflows._sampling import check_sampling
-from pymc_microcluster.workflows.documents import _cluster_documents, _start
+from pymc_microcluster.workflows.documents import _chains, _start
 from pymc_microcluster.workflows.documents._cluster_documents import cluster_documents
 from pymc_microcluster.workflows.documents._corpus import read_corpus
 from pymc_microcluster.workflows.documents._describe import stability
@@ -234,7 +234,7 @@ def test_stability_and_when_a_run_warns():
 
 
 def test_a_matrix_with_hashing_gives_one_answer_on_any_number_of_cores(monkeypatch):
-    monkeypatch.setattr(_cluster_documents, "hashing_is_cheaper", lambda *_: True)
+    monkeypatch.setattr(_chains, "hashing_is_cheaper", lambda *_: True)
     counts, truth = simulate_corpus(120, 6, n_words=3000, topic_share=0.4, random_seed=0)
     vocabulary = {f"w{column}": column for column in reversed(range(3000))}
     one = cluster_documents(counts, 6, vocabulary=vocabulary, **QUICK)
