@@ -184,7 +184,7 @@ SUBJECTS = {"size", "label", "group", "item", "column", "row", "prior", "weight"
 
 
 class Accepted(Exception):
-    """Raised in place of NUTS, which the input has no bearing on once its model is built."""
+    """Raised in place of sampling, which the input has no bearing on once it has been read."""
 
 
 @pytest.fixture(autouse=True)
@@ -192,7 +192,7 @@ def quietly(monkeypatch):
     def accept(model, *args, **kwargs):
         raise Accepted
 
-    monkeypatch.setattr("pymc_microcluster.workflows.survey._sort_survey.sample_model", accept)
+    monkeypatch.setattr("pymc_microcluster.workflows.survey._sort_survey.run_chains", accept)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield

@@ -18,6 +18,7 @@ def make_trace(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, A
     with warnings.catch_warnings():
         # An interrupted run can have fewer draws than chains.
         warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+        warnings.filterwarnings("ignore", "log_likelihood variable found in sample_stats")
         if az.__version__.startswith("0."):
             return az.from_dict(**groups, coords=coords, dims=dims)
         return az.from_dict(groups, coords=coords, dims=dims)

@@ -1,6 +1,5 @@
 """Ctrl-C and SIGTERM, for work that has something to save or to tidy away first."""
 
-import os
 import signal
 import threading
 from typing import Any, ClassVar
@@ -31,7 +30,6 @@ class Interrupts:
         self._wanted = [signal.SIGINT, signal.SIGTERM] if sigterm else [signal.SIGINT]
         self._handled: list[signal.Signals] = []
         self._received: list[int] = []
-        self._pid = os.getpid()
 
     @property
     def requested(self) -> bool:
@@ -72,11 +70,6 @@ class Interrupts:
             raise KeyboardInterrupt from error
 
     def _receive(self, number: int, frame: Any) -> None:
-        if os.getpid() != self._pid:
-            # A forked chain inherits this handler. On Ctrl-C it is stopped by its parent.
-            if number == signal.SIGTERM:
-                _terminate()
-            return
         self._received.append(number)
         if not self.deferred or len(self._received) > 1:
             raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""Progress bars for the phases of a workflow that ``pm.sample`` does not run."""
+"""Progress bars for the phases of a workflow."""
 
 import threading
 from collections.abc import Callable, Iterator

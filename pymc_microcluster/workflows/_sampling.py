@@ -1,22 +1,25 @@
-"""Running a workflow's model, with the options that all workflows share."""
+"""Running a workflow's chains, with the options that all workflows share."""
 
-import logging
-import math
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 
-from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._pymc._compat import make_trace
 from pymc_microcluster._runtime._checks import RandomSeed, check_cores, check_count, check_seed
 from pymc_microcluster._runtime._interrupts import Interrupts
 from pymc_microcluster._runtime._memory import available_bytes, format_bytes
-from pymc_microcluster.workflows._processes import careful_forks, may_start_processes
-from pymc_microcluster.workflows._progress import display_turn
+from pymc_microcluster.workflows._progress import Phases
+from pymc_microcluster.workflows._steps import StepChains
+from pymc_microcluster.workflows._threads import ChainThreads, serial_blas
 from pymc_microcluster.workflows._warnings import warn
+
+#: The variables of one draw and its sampler stats, by name.
+Draw = tuple[dict[str, Any], dict[str, Any]]
 
 
 class Sampling(NamedTuple):
@@ -49,136 +52,109 @@ def check_sampling(
     )
 
 
-def sample_model(
-    model: pm.Model, sampling: Sampling, *, mode: str | None = None, **options: Any
+def run_chains(
+    chain: Callable[[int, np.random.Generator], Iterable[Draw]],
+    sampling: Sampling,
+    *,
+    coords: dict[str, Any] | None = None,
+    dims: dict[str, Any] | None = None,
+    **data: dict[str, Any],
 ) -> Any:
-    """Call ``pm.sample``, passing on ``options`` such as ``step`` and ``initvals``.
+    """Return the draws of ``chain(index, rng)`` after tuning, in a trace like ``pm.sample``'s.
 
-    PyTensor compiles in ``mode``, if one is given. Call this outside :func:`compiling`, so that
-    other threads can have their turn while the chains run.
+    Chains may run at once, so they must write into nothing that they share. Each value is copied
+    as it comes, and keeps the type and shape of the first draw. ``data`` are further groups of the
+    trace, such as ``observed_data``.
 
     After Ctrl-C it returns the draws so far, with a warning, or raises ``KeyboardInterrupt`` if
     there are none. The trace may then have fewer chains as well as fewer draws.
     """
-    with compiling(mode="FAST_COMPILE"):
-        _check_trace(model, sampling)
-    cores = min(sampling.cores, sampling.chains) if may_start_processes() else 1
+    rngs = np.random.default_rng(int(sampling.rng.integers(2**62))).spawn(sampling.chains)
+    record, length = _Record(sampling), sampling.tune + sampling.draws
+    workers, start = min(sampling.cores, sampling.chains), time.perf_counter()
+
+    def recorded(index: int) -> Iterator[None]:
+        for number, draw in enumerate(chain(index, rngs[index]), -sampling.tune):
+            record.add(index, number, draw)
+            advance()
+            # A thread that only waits for the chains can be interrupted anywhere.
+            interrupts.deferred = workers == 1
+            if interrupts.requested:
+                threads.stop()
+            yield
+
+    threads = ChainThreads(recorded, sampling.chains, length)
     with (
-        # SIGTERM must reach PyMC, or the chains' processes would outlive this one for ever.
-        Interrupts(sigterm=cores > 1) as interrupts,
-        display_turn(sampling.progressbar) as shown,
-        _tidy_log(not sampling.progressbar),
-        careful_forks(),
-        _Supervisor(sampling, cores, interrupts, mode) as supervisor,
-        model,
+        Interrupts(sigterm=False) as interrupts,
+        Phases(sampling.progressbar)("Sampling", total=sampling.chains * length) as advance,
+        # The last digits of a product depend on its threads, so cores must not decide them.
+        serial_blas() if sampling.chains > 1 else nullcontext(),
+        suppress(KeyboardInterrupt),
     ):
-        idata = pm.sample(
-            draws=sampling.draws,
-            tune=sampling.tune,
-            chains=sampling.chains,
-            cores=cores,
-            random_seed=int(sampling.rng.integers(2**62)),
-            progressbar=shown,
-            callback=supervisor.after_draw,
-            # PyMC would take the R-hat of raw labels, which is slow and means nothing.
-            compute_convergence_checks=False,
-            **{"nuts_sampler": "pymc", **options},
-        )
-    chains, draws = (idata.posterior.sizes[name] for name in ("chain", "draw"))
-    if (chains, draws) != (sampling.chains, sampling.draws):
-        warn(
-            f"Interrupted after {draws:,} of {sampling.draws:,} draws in {chains} of "
-            f"{sampling.chains} chains, which the result uses."
-        )
-    return idata
+        threads.run(workers)
+    groups = record.groups(np.array(threads.done) - sampling.tune)
+    trace = make_trace(groups | {k: v for k, v in data.items() if v}, coords or {}, dims or {})
+    library = {"inference_library": "pymc", "inference_library_version": pm.__version__}
+    timing = {"sampling_time": time.perf_counter() - start, "tuning_steps": sampling.tune}
+    for name in groups | data:
+        if name in trace:
+            trace[name].attrs.update(library | (timing if name in groups else {}))
+    return trace
 
 
-class _Supervisor:
-    """Follows ``pm.sample``, which takes Ctrl-C for the end of one chain and says nothing.
-
-    It also holds the turn to compile, except between the first draw and the last.
-    """
-
-    def __init__(
-        self, sampling: Sampling, cores: int, interrupts: Interrupts, mode: str | None
-    ) -> None:
-        self._tune, self._length = sampling.tune, sampling.tune + sampling.draws
-        self._in_turn, self._interrupts = cores == 1, interrupts
-        self._flags = {} if mode is None else {"mode": mode}
-        self._done, self._turn = [0] * sampling.chains, ExitStack()
-
-    def __enter__(self) -> "_Supervisor":
-        self._turn.enter_context(compiling(**self._flags))
-        return self
-
-    def after_draw(self, trace: Any, draw: Any) -> None:
-        self._turn.close()
-        self._done[draw.chain] += 1
-        has_draws = max(self._done) > self._tune
-        # With processes this one only waits, and can be interrupted anywhere.
-        self._interrupts.deferred = self._in_turn
-        # The host's own handler of Ctrl-C shows only in a chain that ended early.
-        cut_short = self._in_turn and any(n < self._length for n in self._done[: draw.chain])
-        stop = cut_short or self._interrupts.requested
-        if stop or min(self._done) == self._length:
-            self._turn.enter_context(compiling(**self._flags))
-        if stop:
-            raise KeyboardInterrupt if has_draws else _NoDraws
-
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        self._turn.close()
-        empty = isinstance(error, ValueError) and "Not enough samples" in str(error)
-        if empty or kind is _NoDraws:
-            raise KeyboardInterrupt("Stopped during tuning, so there are no draws yet.") from None
-        if not self._in_turn and isinstance(error, EOFError | ConnectionError):
-            raise RuntimeError(
-                "The process of a chain was killed, most likely because memory ran out. With "
-                "cores=1 the chains run one after another, in less memory."
-            ) from error
+def sample_model(
+    model: pm.Model, sampling: Sampling, *, step: Any, initvals: Any = None, mode: Any = None
+) -> Any:
+    """Run :func:`run_chains` on steps of this package, with the arguments of ``pm.sample``."""
+    chains = StepChains(model, step, initvals or [{}] * sampling.chains, sampling.tune)
+    return run_chains(chains, sampling, **chains.layout())
 
 
-class _NoDraws(BaseException):
-    """Ends ``pm.sample``, which would answer a ``KeyboardInterrupt`` by starting the next chain."""
+class _Record:
+    """The kept draws of all chains, in the arrays that become the trace."""
 
+    def __init__(self, sampling: Sampling) -> None:
+        self._sampling, self._lock = sampling, threading.Lock()
+        self._arrays: list[dict[str, np.ndarray]] = []
 
-@contextmanager
-def _tidy_log(quiet: bool) -> Iterator[None]:
-    """Drop PyMC's remark on short chains, which the workflow judges; if ``quiet``, all remarks.
+    def add(self, chain: int, number: int, draw: Draw) -> None:
+        """Keep a draw, unless its number is negative, as those of tuning are."""
+        with self._lock:
+            self._arrays = self._arrays or self._allocate(draw)
+        if number >= 0:
+            for arrays, values in zip(self._arrays, draw, strict=True):
+                for name, array in arrays.items():
+                    np.copyto(array[chain, number, ...], values[name])
 
-    It filters the records of this thread, because a logger's level is shared by all threads.
-    """
-    thread = threading.get_ident()
+    def groups(self, lengths: np.ndarray) -> dict[str, Any]:
+        """Return as many draws as chains of equal length can hold, given each chain's count."""
+        chains, draws = self._sampling.chains, self._sampling.draws
+        kept: Any = slice(None)
+        if lengths.max() <= 0:
+            raise KeyboardInterrupt("Stopped during tuning, so there are no draws yet.")
+        if lengths.min() < draws:
+            length = max(lengths, key=lambda length: length * np.sum(lengths >= length))
+            kept = lengths >= length, slice(length)
+            warn(
+                f"Interrupted after {length:,} of {draws:,} draws in {kept[0].sum()} of "
+                f"{chains} chains, which the result uses."
+            )
+        groups = zip(("posterior", "sample_stats"), self._arrays, strict=True)
+        return {
+            group: {k: v[kept] for k, v in arrays.items()} for group, arrays in groups if arrays
+        }
 
-    def keep(record: logging.LogRecord) -> bool:
-        if threading.get_ident() != thread:
-            return True
-        remark = quiet and record.levelno < logging.WARNING
-        return not remark and "samples per chain" not in record.getMessage()
-
-    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("pymc.")]
-    loggers = [logging.getLogger(name) for name in ("pymc", *names)]
-    for logger in loggers:
-        logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(keep)
-
-
-def _check_trace(model: Any, sampling: Sampling) -> None:
-    """Check that the trace of ``pm.sample`` fits, with every variable and the draws of tuning.
-
-    PyMC reserves it without touching it, so that it would otherwise fail only late in the run.
-    """
-    dtypes = {x.name: np.dtype(x.dtype) for x in (*model.free_RVs, *model.value_vars)}
-    shapes = model.eval_rv_shapes()
-    point = sum(dtypes[name].itemsize * math.prod(map(int, shapes[name])) for name in dtypes)
-    # The kept draws are copied once, into the trace that is returned.
-    needed = point * sampling.chains * (sampling.tune + 2 * sampling.draws)
-    if needed > (free := available_bytes()):
-        raise MemoryError(
-            f"{sampling.chains} chains with draws={sampling.draws:,} and tune={sampling.tune:,} "
-            f"need about {format_bytes(needed)} of memory for the trace, but {format_bytes(free)} "
-            "are free. Lower draws, tune or chains."
-        )
+    def _allocate(self, draw: Draw) -> list[dict[str, np.ndarray]]:
+        """Check that the trace fits, since untouched arrays would fail only late in the run."""
+        chains, draws = self._sampling.chains, self._sampling.draws
+        first = [{name: np.asarray(value) for name, value in part.items()} for part in draw]
+        needed = chains * draws * sum(x.nbytes for part in first for x in part.values())
+        if needed > (free := available_bytes()):
+            raise MemoryError(
+                f"{chains} chains with draws={draws:,} need about {format_bytes(needed)} of memory "
+                f"for the trace, but {format_bytes(free)} are free. Lower draws or chains."
+            )
+        return [
+            {name: np.empty((chains, draws, *x.shape), x.dtype) for name, x in part.items()}
+            for part in first
+        ]

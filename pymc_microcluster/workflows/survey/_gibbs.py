@@ -7,15 +7,15 @@ which each recorded draw is taken. A sweep costs about as much as one gradient o
 which NUTS needs a hundred or so for a draw.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster.numerics._random import accept
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
-from pymc_microcluster.steps._base import SeededStep
-from pymc_microcluster.steps.graph._point_function import Point
+from pymc_microcluster.workflows._sampling import Draw
 from pymc_microcluster.workflows.survey._data import Survey
 from pymc_microcluster.workflows.survey._model import questions_by_options
 
@@ -33,16 +33,11 @@ class Tally(NamedTuple):
     counts: np.ndarray
 
 
-class AdmixtureGibbs(SeededStep):
-    """Updates all variables of ``survey_model``, and keeps the answers' sources between draws."""
+class AdmixtureGibbs:
+    """One chain over the variables of ``survey_model``, which keeps the answers' sources."""
 
-    name = "admixture_gibbs"
-    #: A Gibbs sampler never diverges. The stat is there for code that expects one, as from NUTS.
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"diverging": (bool, [])}
-    default_blocked = True
-
-    def __init__(self, vars: Any, *, survey: Survey, **kwargs: Any) -> None:
-        super().__init__(vars, **kwargs)
+    def __init__(self, survey: Survey, rng: np.random.Generator) -> None:
+        self._rng = rng
         respondents, questions = np.nonzero(survey.codes >= 0)
         lengths = np.array([beta.shape[1] for beta in survey.beta])
         starts = lengths.cumsum() - lengths
@@ -56,20 +51,21 @@ class AdmixtureGibbs(SeededStep):
         self._priors_differ = any(np.ptp(prior, axis=1).any() for prior in self._priors)
         self._k = survey.alpha.shape[1]
         self._sweeps = int(np.clip(_WORK / self._k / len(questions), _FEWEST_SWEEPS, _MOST_SWEEPS))
-        model = self._model
-        self._theta = model.rvs_to_values[model["theta"]].name
-        self._options = {
-            model.rvs_to_values[model[f"phi_{count}"]].name: starts[alike, None] + np.arange(count)
+        self._shape = self._k, len(lengths), lengths.max()
+        #: For each number of options, the questions that have it and the rows of their options.
+        self._alike = {
+            count: (alike, starts[alike, None] + np.arange(count))
             for count, alike in questions_by_options(survey).items()
         }
-        # Forked chains then inherit the compiled kernels.
-        self._start_chain({})
-        _redraw_sources(self.rng, self._sources, tuple(self._tallies), 0)
-        log_rising_array(1, 1)
+        self._count(rng.integers(self._k, size=len(questions)))
 
-    def _start_chain(self, point: Point) -> Point:
-        self._count(self.rng.integers(self._k, size=len(self._rows[0])))
-        return point
+    def __iter__(self) -> Iterator[Draw]:
+        while True:
+            _redraw_sources(self._rng, self._sources, tuple(self._tallies), self._sweeps)
+            if self._priors_differ:
+                self._trade_names()
+            # A Gibbs sampler never diverges. The stat is for code that expects one, as from NUTS.
+            yield self._variables(), {"diverging": False}
 
     def _count(self, sources: np.ndarray) -> None:
         self._sources, self._tallies = sources, []
@@ -78,14 +74,12 @@ class AdmixtureGibbs(SeededStep):
             arrays = np.array(rows, np.int64), np.array(prior, order="C")
             self._tallies.append(Tally(*arrays, counts.reshape(prior.shape)))
 
-    def _step(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        _redraw_sources(self.rng, self._sources, tuple(self._tallies), self._sweeps)
-        if self._priors_differ:
-            self._trade_names()
-        people, options = (_log_gamma(self.rng, t.prior + t.counts) for t in self._tallies[:2])
-        logs = {name: options.T[:, rows] for name, rows in self._options.items()}
-        values = {name: _on_simplex(x) for name, x in {self._theta: people, **logs}.items()}
-        return values, {"diverging": False}
+    def _variables(self) -> dict[str, np.ndarray]:
+        people, options = (_log_gamma(self._rng, t.prior + t.counts) for t in self._tallies[:2])
+        values, phi = {"theta": _shares(people)}, np.zeros(self._shape)
+        for count, (alike, rows) in self._alike.items():
+            phi[:, alike, :count] = values[f"phi_{count}"] = _shares(options.T[:, rows])
+        return values | {"phi": phi}
 
     def _trade_names(self) -> None:
         """Propose that two groups exchange all their answers.
@@ -93,14 +87,14 @@ class AdmixtureGibbs(SeededStep):
         Where the priors describe the groups, a chain may find the right groups under the wrong
         names, which single answers cannot mend. The proposal is its own inverse.
         """
-        pair = self.rng.permutation(self._k)[:2]
+        pair = self._rng.permutation(self._k)[:2]
         gain = 0.0
         for sign, (_, prior, counts) in zip((1, 1, -1), self._tallies, strict=True):
             differs = prior[:, pair[0]] != prior[:, pair[1]]
             prior, counts = prior[differs][:, pair], counts[differs][:, pair]
             after, before = (log_rising_array(prior, c).sum() for c in (counts[:, ::-1], counts))
             gain += sign * (after - before)
-        if accept(self.rng, gain):
+        if accept(self._rng, gain):
             names = np.arange(self._k)
             names[pair] = pair[::-1]
             self._count(names[self._sources])
@@ -145,8 +139,7 @@ def _log_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
     return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
 
 
-def _on_simplex(logs: np.ndarray) -> np.ndarray:
-    """Turn unnormalised log-probabilities into the values of PyMC's simplex transform."""
-    # Nothing survives the exponential from further below, and the mean would lose its digits.
-    logs = np.maximum(logs - logs.max(axis=-1, keepdims=True), -700.0)
-    return np.ascontiguousarray((logs - logs.mean(axis=-1, keepdims=True))[..., :-1])
+def _shares(logs: np.ndarray) -> np.ndarray:
+    """Turn unnormalised log-probabilities into probabilities, none of which is zero."""
+    weights = np.exp(np.maximum(logs - logs.max(axis=-1, keepdims=True), -700.0))
+    return weights / weights.sum(axis=-1, keepdims=True)

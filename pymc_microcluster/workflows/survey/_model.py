@@ -44,30 +44,40 @@ def questions_by_options(survey: Survey) -> dict[int, np.ndarray]:
     return {count: np.flatnonzero(counts == count) for count in np.unique(counts).tolist()}
 
 
+def layout(survey: Survey) -> dict[str, Any]:
+    """Return the coordinates, the variables' dimensions and the data of the model and its trace."""
+    plain = survey.index.is_unique and survey.index.inferred_type in ("integer", "string")
+    questions, alike = [str(name) for name in survey.options], questions_by_options(survey)
+    coords = {
+        "respondent": survey.index.tolist() if plain else list(range(len(survey.index))),
+        "group": list(survey.groups),
+        "question": questions,
+        "option": list(range(max(alike))),
+    }
+    dims = {"theta": ["respondent", "group"], "phi": ["group", "question", "option"]}
+    for count, positions in alike.items():
+        dims[f"phi_{count}"] = ["group", f"question_{count}", f"option_{count}"]
+        coords[f"question_{count}"] = [questions[at] for at in positions]
+        coords[f"option_{count}"] = list(range(count))
+    answers = survey.codes[survey.codes >= 0].astype(np.int64)
+    return {"coords": coords, "dims": dims, "observed_data": {"answers": answers}}
+
+
 @compiling()
 def build_model(survey: Survey) -> pm.Model:
     """Build the model of a checked survey."""
-    n, k = survey.alpha.shape
-    counts = np.array([len(options) for options in survey.options.values()])
-    respondent, question = np.nonzero(survey.codes >= 0)
-    plain = survey.index.is_unique and survey.index.inferred_type in ("integer", "string")
-    coords = {
-        "respondent": survey.index.tolist() if plain else range(n),
-        "group": survey.groups,
-        "question": [str(name) for name in survey.options],
-        "option": range(counts.max()),
-    }
+    coords, dims, observed = layout(survey).values()
+    k, questions, options = (len(coords[name]) for name in dims["phi"])
     with pm.Model(coords=coords) as model:
-        theta = pm.Dirichlet("theta", survey.alpha, dims=("respondent", "group"))
+        theta = pm.Dirichlet("theta", survey.alpha, dims=dims["theta"])
         # Questions with equally many options share a variable, which keeps the graph small.
-        phi = pt.zeros((k, len(counts), counts.max()))
+        phi = pt.zeros((k, questions, options))
         for count, alike in questions_by_options(survey).items():
-            dims = ("group", f"question_{count}", f"option_{count}")
-            model.add_coords({dims[1]: np.array(coords["question"])[alike], dims[2]: range(count)})
             beta = np.stack([survey.beta[number] for number in alike], axis=1)
-            phi = phi[:, alike, :count].set(pm.Dirichlet(f"phi_{count}", beta, dims=dims))
-        phi = pm.Deterministic("phi", phi, dims=("group", "question", "option"))
-        p = (theta @ phi.reshape((k, -1))).reshape((n * len(counts), counts.max()))
-        answered = respondent * len(counts) + question
-        pm.Categorical("answers", p[answered], observed=survey.codes[respondent, question])
+            shares = pm.Dirichlet(f"phi_{count}", beta, dims=dims[f"phi_{count}"])
+            phi = phi[:, alike, :count].set(shares)
+        phi = pm.Deterministic("phi", phi, dims=dims["phi"])
+        p = (theta @ phi.reshape((k, -1))).reshape((survey.codes.size, options))
+        answered = np.flatnonzero(survey.codes >= 0)
+        pm.Categorical("answers", p[answered], observed=observed["answers"])
     return model

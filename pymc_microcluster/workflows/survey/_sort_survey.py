@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster._runtime._checks import RandomSeed
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._constraints import check_constraints
@@ -26,10 +25,10 @@ from pymc_microcluster.numerics._labels import match_labels
 from pymc_microcluster.tables._columns import Fields
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._result import ClusteringResult, result_fields
-from pymc_microcluster.workflows._sampling import check_sampling, sample_model
+from pymc_microcluster.workflows._sampling import check_sampling, run_chains
 from pymc_microcluster.workflows.survey._data import Survey, read_survey
 from pymc_microcluster.workflows.survey._gibbs import AdmixtureGibbs
-from pymc_microcluster.workflows.survey._model import build_model
+from pymc_microcluster.workflows.survey._model import build_model, layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,10 +170,7 @@ def sort_survey(
     per_draw = _COPIES * 8 * k * (1 + options / n)
     check_memory(n, sampling, label_bytes=per_draw, working=_COPIES * 8.0 * n * options)
 
-    model = build_model(survey)
-    with compiling(mode="FAST_COMPILE"):
-        step = AdmixtureGibbs(model.free_RVs, survey=survey, model=model)
-    idata = sample_model(model, sampling, mode="FAST_COMPILE", step=step)
+    idata = run_chains(lambda _, rng: AdmixtureGibbs(survey, rng), sampling, **layout(survey))
     posterior = idata.posterior
     kinds = kinds_of([survey.alpha.T, *survey.beta], k)
     axes = {name: (int(name == "theta"),) for name in posterior.data_vars}
@@ -206,7 +202,7 @@ def sort_survey(
     if n_teams == k and survey.groups != list(range(k)):
         labels = pd.Categorical.from_codes(teams, survey.groups)
     common = result_fields(
-        replace(action, labels=labels), _check(idata), idata, model, survey.index, "group"
+        replace(action, labels=labels), _check(idata), idata, None, survey.index, "group"
     )
     return SurveyResult(**common, **_tables(survey, posterior), _survey=survey)
 

@@ -1,3 +1,5 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ from scipy import special, stats
 from pymc_microcluster.datasets._survey import simulate_survey
 from pymc_microcluster.workflows.survey._data import read_survey
 from pymc_microcluster.workflows.survey._gibbs import AdmixtureGibbs
-from pymc_microcluster.workflows.survey._model import build_model, survey_model
+from pymc_microcluster.workflows.survey._model import survey_model
 from pymc_microcluster.workflows.survey._sort_survey import (
     _undo_switching,
     sort_survey,
@@ -82,15 +84,11 @@ def test_gibbs_sampler_matches_the_sum_over_all_sources():
         tables = [alpha, *beta]
         logp.append(sum(special.gammaln(t).sum() - special.gammaln(t.sum(1)).sum() for t in tables))
         means.append(np.concatenate([(t / t.sum(1, keepdims=True)).ravel() for t in tables]))
-    model = build_model(survey)
-    step = AdmixtureGibbs(model.free_RVs, survey=survey, model=model, rng=0)
+    chain = AdmixtureGibbs(survey, np.random.default_rng(0))
     draws, drawn_sources = [], []
-    for _ in range(2400):
-        point, _ = step.step({})
-        drawn_sources.append(step._sources.copy())
-        values = [point[f"{name}_simplex__"] for name in ("theta", "phi_2", "phi_3")]
-        logs = [np.concatenate([x, -x.sum(-1, keepdims=True)], -1) for x in values]
-        draws.append(np.concatenate([special.softmax(x, -1).ravel() for x in logs]))
+    for values, _ in itertools.islice(chain, 2400):
+        drawn_sources.append(chain._sources.copy())
+        draws.append(np.concatenate([values[name].ravel() for name in ("theta", "phi_2", "phi_3")]))
     assert_mean(draws, special.softmax(logp) @ np.array(means))
     assert_frequencies(drawn_sources, all_assignments(len(people), 3), logp)
 
