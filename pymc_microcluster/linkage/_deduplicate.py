@@ -14,8 +14,7 @@ from pymc_microcluster.linkage._problem import Problem, Settings, own_copy
 from pymc_microcluster.linkage.reading._roles import METHODS
 from pymc_microcluster.linkage.result._result import DeduplicationResult, make_result
 from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, fingerprint
-from pymc_microcluster.linkage.sampling._cluster import Cluster, check_client
-from pymc_microcluster.linkage.sampling._spread_table import SpreadTable, in_memory, is_dask_frame
+from pymc_microcluster.linkage.sampling._spread_table import SpreadTable
 from pymc_microcluster.linkage.sampling._trace import expected_label_bytes
 from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.tables._arrow import to_pandas
@@ -24,6 +23,12 @@ from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._sampling import Sampling, check_sampling
+from pymc_microcluster.workflows.rounds._cluster import (
+    Cluster,
+    check_client,
+    in_memory,
+    is_dask_frame,
+)
 
 __all__ = ["deduplicate"]
 

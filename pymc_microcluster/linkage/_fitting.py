@@ -27,7 +27,6 @@ from pymc_microcluster.linkage.sampling._dask import DaskExecutor
 from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._field_draws import add_field_draws
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, run_rounds
-from pymc_microcluster.linkage.sampling._sites import HERE, Held, Site
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable
 from pymc_microcluster.linkage.sampling._trace import build_trace, only_draws
 from pymc_microcluster.linkage.sampling._trace_on_disk import fetch_trace
@@ -38,6 +37,8 @@ from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._result import result_fields
 from pymc_microcluster.workflows._sampling import Sampling
 from pymc_microcluster.workflows._warnings import warn
+from pymc_microcluster.workflows.rounds._loop import count_draws
+from pymc_microcluster.workflows.rounds._sites import HERE, Held, Site
 
 #: The trace may take this share of the free memory. The rest is for working on it.
 _TRACE_SHARE = 0.5
@@ -109,7 +110,7 @@ def fit(
                 "model. Give another path to have them all from that."
             )
     snapshot = run_rounds(evidence, spec, executor, store, phases)
-    kept = _count_draws(snapshot.rounds, sampling, store)
+    kept = count_draws(snapshot.rounds, sampling, store)
 
     with phases("Choosing the entities"):
         trace = site.submit(_trace, evidence, only_draws(snapshot), kept, available_bytes())
@@ -182,18 +183,6 @@ def _definition(problem: Problem, spec: RunSpec) -> dict[str, Any]:
         "must_agree": fingerprint(pd.DataFrame(records.agreed)) if records.agreed.size else None,
         "answers": fingerprint(answers) if len(answers) else None,
     }
-
-
-def _count_draws(rounds: int, sampling: Sampling, store: Checkpoint | None) -> int:
-    """Return the draws to use, and tell the user if Ctrl-C has cut them short."""
-    kept = min(rounds - 1 - sampling.tune, sampling.draws)
-    going_on = f" The same call goes on from '{store.path}'." if store else ""
-    if kept < 1:
-        raise KeyboardInterrupt(f"Stopped during tuning, so there are no draws yet.{going_on}")
-    if kept < sampling.draws:
-        message = f"Interrupted after {kept:,} of {sampling.draws:,} draws, which the result uses."
-        warn(message + going_on)
-    return kept
 
 
 def _trace(evidence: Evidence, snapshot: Snapshot, draws: int, callers_room: int) -> Any:

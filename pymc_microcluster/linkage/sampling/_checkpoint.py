@@ -1,4 +1,4 @@
-"""A run saved to one file, from which it goes on as if it had never stopped.
+"""What the checkpoint of ``deduplicate`` holds.
 
 The file is a NumPy ``.npz`` archive without pickles. Format 3 holds:
 
@@ -14,12 +14,10 @@ The file is a NumPy ``.npz`` archive without pickles. Format 3 holds:
 
 import hashlib
 import itertools
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._runtime._atomic import check_path, check_writable
 from pymc_microcluster.linkage.reading._calls import StarMap, call
 from pymc_microcluster.linkage.sampling._executors import States
 from pymc_microcluster.linkage.sampling._parameters import RecordParameters
@@ -27,15 +25,9 @@ from pymc_microcluster.linkage.sampling._shards import ShardLayout, ShardState
 from pymc_microcluster.samplers.moves._chaperones_sweep import Visits
 from pymc_microcluster.samplers.moves._schedule import make_schedule
 from pymc_microcluster.tables._cells import spell_column
-from pymc_microcluster.workflows.storage._archive import ArchiveFormat
+from pymc_microcluster.workflows.rounds._checkpoint import CheckpointFile, checkpoint_format
 
-CHECKPOINT = ArchiveFormat(
-    "checkpoint",
-    version=3,
-    compressed=False,
-    advice=" It has been left as it is; move it away or give another path to start afresh.",
-)
-#: Settings that are digests, which mean nothing to the reader of an error.
+CHECKPOINT = checkpoint_format("checkpoint", version=3)
 _DIGESTS = {
     "records": "other records",
     "source": "another source",
@@ -65,47 +57,17 @@ def fingerprint(table: Any, starmap: StarMap = itertools.starmap) -> str:
     return digest.hexdigest()
 
 
-class Checkpoint:
-    """The file at ``path``, which is only ever replaced by a later state of the same run.
+class Checkpoint(CheckpointFile):
+    """A file that holds a :class:`Snapshot`."""
 
-    Attributes
-    ----------
-    settings
-        What defines the run, as far as it has been agreed on or read from the file.
-    saved
-        What the file held at first, or None if there was none.
-    """
+    format, digests = CHECKPOINT, _DIGESTS
+    saved: Snapshot | None
 
-    def __init__(self, path: Any) -> None:
-        self.path = check_path("checkpoint", path)
-        self._name = f"The checkpoint '{os.fspath(path)}'"
-        self.settings: dict[str, Any] = {}
-        self.saved: Snapshot | None = None
-        if self.path.is_file():
-            self._read()
-        else:
-            check_writable(self.path, self._name)
+    def pack(self, snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"rounds": snapshot.rounds, "shards": len(snapshot.layouts)}, _pack(snapshot)
 
-    def agree(self, **settings: Any) -> None:
-        """Note more of the run's settings, and refuse a file that was made with others."""
-        for name, value in settings.items():
-            if (stored := self.settings.setdefault(name, value)) != value:
-                other = _DIGESTS.get(name, f"{name}={stored!r}, not {value!r}")
-                raise ValueError(
-                    f"{self._name} was made with {other}. Repeat the call that made it, or give "
-                    "another path to start afresh."
-                )
-
-    def write(self, snapshot: Snapshot) -> None:
-        """Replace the file in one step, so that a crash leaves the old one or the new one."""
-        header = {"rounds": snapshot.rounds, "shards": len(snapshot.layouts)}
-        CHECKPOINT.write(self.path, {"settings": self.settings, **header}, _pack(snapshot))
-
-    def _read(self) -> None:
-        header, arrays = CHECKPOINT.read(self.path, self._name)
-        self.settings, self.saved = header["settings"], _unpack(header, arrays)
-        # A run keeps the format in which it began, though it is written in today's.
-        self.settings.setdefault("began_in", header["version"])
+    def unpack(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Snapshot:
+        return _unpack(header, arrays)
 
 
 def _pack(snapshot: Snapshot) -> dict[str, Any]:

@@ -6,17 +6,11 @@ were computed, and Dask rebuilds those of a lost worker by running its rounds ag
 goes or several join, the jobs are shared out anew, and their states pass from worker to worker.
 """
 
-import contextlib
-import multiprocessing
-import os
-import signal
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_microcluster._runtime._interrupts import Interrupts, on_main_thread
-from pymc_microcluster.linkage.sampling._cluster import Cluster, StrandedError
 from pymc_microcluster.linkage.sampling._executors import Executor, States
 from pymc_microcluster.linkage.sampling._parameters import ShardSummary, add_counts
 from pymc_microcluster.linkage.sampling._shards import (
@@ -26,8 +20,9 @@ from pymc_microcluster.linkage.sampling._shards import (
     ShardLayout,
     ShardState,
 )
-from pymc_microcluster.linkage.sampling._sites import HERE, Held, Site
 from pymc_microcluster.linkage.sampling._trace import only_changes
+from pymc_microcluster.workflows.rounds._cluster import Cluster, StrandedError
+from pymc_microcluster.workflows.rounds._sites import HERE, Held, Site
 
 #: A shard and a chain.
 Job = tuple[int, int]
@@ -90,8 +85,7 @@ class DaskExecutor(Executor):
 
     def __exit__(self, *exception: Any) -> None:
         self._placement, self._parts, self._first_states = None, [], None
-        self._cluster.give_up()
-        self._shield([])
+        self._cluster.leave()
 
     def _bundles(self, threads: dict[str, int]) -> list[_Bundle]:
         slots = [worker for worker in sorted(threads) for _ in range(threads[worker])]
@@ -113,7 +107,7 @@ class DaskExecutor(Executor):
     def _place(self, handle: int, pieces: Callable[[list[Job]], list[Any]]) -> _Placement:
         """Share the jobs out among the present workers. ``pieces`` gives a bundle's outcomes."""
         bundles, submit = self._bundles(self._cluster.await_workers()), self._cluster.submit
-        self._shield([signal.SIGINT, *Interrupts.handled()])
+        self._cluster.shield_workers()
         shards, starts = [], []
         # One task builds a whole bundle's shards, since a queued one could be stolen.
         for worker, jobs in bundles:
@@ -173,12 +167,6 @@ class DaskExecutor(Executor):
                 # Under a new mark, what is left of the stranded tasks is not taken for a new stall.
                 self._placement, self._cluster = None, Cluster(self._cluster.client)
 
-    def _shield(self, signals: Sequence[int]) -> None:
-        # A worker that has gone needs no protection, and must not cost the run its result.
-        with contextlib.suppress(OSError, RuntimeError):
-            if self._cluster.client.status == "running":
-                self._cluster.client.run(_ignore_signals, os.getpid(), signals, on_error="ignore")
-
 
 def _share_out(sizes: Sequence[int], chains: int, n_slots: int) -> np.ndarray:
     """Give each job a thread, with equal work for all and a shard's chains mostly together."""
@@ -231,18 +219,3 @@ def _states(outcomes: Outcomes) -> dict[Job, ShardState]:
 
 def _changes(outcomes: Outcomes) -> dict[Job, ShardState]:
     return {job: only_changes(state) for job, (state, _) in outcomes.items()}
-
-
-def _ignore_signals(client_pid: int, signals: Sequence[int], dask_worker: Any) -> None:
-    """Ignore just these signals, in a worker of a local cluster.
-
-    A terminal or a batch scheduler signals all of a job's processes, which would end the workers
-    before the client has fetched their draws.
-    """
-    parent = multiprocessing.parent_process()
-    if parent is not None and parent.pid == client_pid and on_main_thread():
-        for number, handler in vars(dask_worker).pop("_microcluster_handlers", {}).items():
-            signal.signal(number, handler)
-        dask_worker._microcluster_handlers = {
-            x: signal.signal(x, signal.SIG_IGN) for x in {*signals}
-        }

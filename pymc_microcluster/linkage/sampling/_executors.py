@@ -12,7 +12,7 @@ from pymc_microcluster.linkage.sampling._shards import (
     ShardLayout,
     ShardState,
 )
-from pymc_microcluster.linkage.sampling._sites import HERE, Held, Site
+from pymc_microcluster.workflows.rounds._sites import HERE, Held, Site
 
 #: On jobs of fewer seconds than this, threads lose more to the interpreter's lock than they gain.
 _SHORT_JOB = 0.003

@@ -1,8 +1,6 @@
 """The sampler of ``deduplicate``: rounds of moving the records, then updating the parameters."""
 
 import operator
-import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +25,7 @@ from pymc_microcluster.linkage.sampling._shards import (
 )
 from pymc_microcluster.samplers.rules._links import links_among
 from pymc_microcluster.workflows._progress import Phases
-from pymc_microcluster.workflows._warnings import warn
-
-#: Checkpoints are at least this many seconds apart, and take at most this share of the time.
-_SAVE_EVERY, _SAVING_SHARE = 30.0, 0.05
+from pymc_microcluster.workflows.rounds._loop import advance_to
 
 
 class RunSpec(NamedTuple):
@@ -92,32 +87,11 @@ def run_rounds(
         with executor:
             with phases("Finding similar records"):
                 run = _Run(evidence, spec, executor, saved)
-            interrupts.deferred = True
-            try:
-                with phases("Sampling", total=goal, completed=run.position.rounds) as tick:
-                    _advance_to(goal, run, checkpoint, tick)
-            except KeyboardInterrupt:
-                pass
-            except SystemExit:  # This is how a host program's own handler answers SIGTERM.
-                if checkpoint:
-                    _save(checkpoint, run.snapshot())
-                raise
+            advance_to(goal, run, checkpoint, phases, interrupts)
             snapshot = run.snapshot(resumable=checkpoint is not None)
         if checkpoint:
-            _save(checkpoint, snapshot)
+            checkpoint.write(snapshot)
     return snapshot
-
-
-def _advance_to(
-    goal: int, run: "_Run", checkpoint: Checkpoint | None, tick: Callable[[], None]
-) -> None:
-    due = time.monotonic() + _SAVE_EVERY
-    while run.position.rounds < goal and not Interrupts.pending():
-        run.advance()
-        tick()
-        if checkpoint and (began := time.monotonic()) >= due:
-            _save(checkpoint, run.snapshot())
-            due = began + max(_SAVE_EVERY, (time.monotonic() - began) / _SAVING_SHARE)
 
 
 class _Run:
@@ -148,6 +122,10 @@ class _Run:
             rngs = (np.random.default_rng([spec.seed, chain]) for chain in range(spec.chains))
             self.position = _Position(0, tuple(first_parameters(r, *shape) for r in rngs), handle)
             self.advance()
+
+    @property
+    def rounds(self) -> int:
+        return self.position.rounds
 
     def advance(self) -> None:
         spec, (number, old, handle) = self._spec, self.position
@@ -183,10 +161,3 @@ class _Run:
         return Snapshot(
             rounds, parameters, kept, self._executor.layouts(), self._executor.states(handle)
         )
-
-
-def _save(checkpoint: Checkpoint, snapshot: Snapshot) -> None:
-    try:
-        checkpoint.write(snapshot)
-    except OSError as error:
-        warn(f"Could not write the checkpoint '{checkpoint.path}': {error}. The run goes on.")

@@ -16,30 +16,16 @@ from pymc_microcluster.linkage.reading._calls import Codes
 from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.reading._vocabulary import CodedField
-from pymc_microcluster.linkage.sampling._cluster import Cluster
-from pymc_microcluster.linkage.sampling._sites import Held
 from pymc_microcluster.tables._arrow import without_arrow_nesting
 from pymc_microcluster.tables._cells import CodedColumn, as_series, spell_column
 from pymc_microcluster.tables._frames import as_table
+from pymc_microcluster.workflows.rounds._cluster import Cluster
+from pymc_microcluster.workflows.rounds._sites import Held
 
 #: So many of the first rows go through the checks of a table in memory.
 _CHECKED_ROWS = 100
 #: What reading may look at in a ``Field`` that stays on the cluster.
 _SUMMARY = "kind note role form n_rows n_filled n_values chance phrases".split()
-
-
-def is_dask_frame(value: Any) -> bool:
-    """Recognise a Dask DataFrame or Series."""
-    return type(value).__module__.startswith("dask") and hasattr(value, "divisions")
-
-
-def in_memory(value: Any, client: Any) -> Any:
-    """Compute a Dask collection, or the Dask Series in a list, and leave the rest alone."""
-    if isinstance(value, list | tuple) and any(map(is_dask_frame, value)):
-        return [in_memory(each, client) for each in value]
-    if not hasattr(value, "__dask_graph__") or value.__dask_graph__() is None:
-        return value
-    return value.compute() if client is None else client.compute(value).result()
 
 
 class _Partition(NamedTuple):
@@ -53,11 +39,9 @@ class SpreadTable:
     """Has the ``columns`` and ``index`` of a DataFrame, while the cluster holds ``table[name]``."""
 
     def __init__(self, name: str, frame: Any, cluster: Cluster) -> None:
-        import dask
-
         frame = frame.to_frame() if frame.ndim == 1 else frame
         self.cluster, self.columns, recipes = cluster, frame.columns, frame.to_delayed()
-        parts = cluster.client.compute([dask.delayed(_code_partition)(x) for x in recipes])
+        parts = cluster.map_partitions(_code_partition, recipes)
         sizes, digests = zip(*cluster.run_each(_outline, parts, self.columns), strict=True)
         self.origin = TableOrigin(recipes, digests, cluster.client)
         # An empty partition may have other dtypes.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_microcluster.decision._settled import settled_labels
-from pymc_microcluster.linkage.sampling._sites import HERE, Held, Site
+from pymc_microcluster.workflows.rounds._sites import HERE, Held, Site
 
 #: So many labels travel at a time, and a trace that has no more stays in memory.
 _PIECE = 4_000_000

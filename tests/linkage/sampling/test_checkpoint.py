@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pymc_microcluster as pmc
-from pymc_microcluster.linkage.sampling import _rounds
+from pymc_microcluster.workflows.rounds import _loop
 from tests.linkage.runs import QUICK, assert_same, before_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
@@ -60,8 +60,8 @@ def test_ctrl_c_while_tuning_saves_and_stops(finished, tmp_path, monkeypatch):
 
 
 def test_a_crash_resumes_from_the_last_save(finished, tmp_path, monkeypatch):
-    monkeypatch.setattr(_rounds, "_SAVE_EVERY", 0.0)
-    monkeypatch.setattr(_rounds, "_SAVING_SHARE", np.inf)
+    monkeypatch.setattr(_loop, "_SAVE_EVERY", 0.0)
+    monkeypatch.setattr(_loop, "_SAVING_SHARE", np.inf)
     before_round(monkeypatch, 13, lambda: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(checkpoint=tmp_path / "run.npz")

@@ -14,7 +14,7 @@ from pymc_microcluster.linkage.evidence._base import Evidence
 from pymc_microcluster.linkage.reading._calls import Codes
 from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._records import Records
-from pymc_microcluster.linkage.sampling import _cluster
+from pymc_microcluster.workflows.rounds import _cluster
 from tests.linkage.runs import QUICK, assert_same, before_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")

@@ -6,7 +6,7 @@ import pytest
 import pymc_microcluster as pmc
 from pymc_microcluster.decision._settled import settled_labels
 from pymc_microcluster.linkage.sampling import _trace, _trace_on_disk
-from pymc_microcluster.linkage.sampling._sites import Site
+from pymc_microcluster.workflows.rounds._sites import Site
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_microcluster.ConvergenceWarning")
 

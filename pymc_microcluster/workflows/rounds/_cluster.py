@@ -5,21 +5,40 @@ held.
 """
 
 import asyncio
+import contextlib
+import multiprocessing
+import os
+import signal
 import time
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import wait
 from typing import Any
 
-from pymc_microcluster._runtime._interrupts import Interrupts
-from pymc_microcluster.linkage.sampling._sites import Held, Site
+from pymc_microcluster._runtime._interrupts import Interrupts, on_main_thread
 from pymc_microcluster.steps._base import log
+from pymc_microcluster.workflows.rounds._parcels import Parcel, opened
+from pymc_microcluster.workflows.rounds._sites import Held, Site
 
 _POLL_SECONDS = 0.5
 
 
+def is_dask_frame(value: Any) -> bool:
+    """Recognise a Dask DataFrame or Series."""
+    return type(value).__module__.startswith("dask") and hasattr(value, "divisions")
+
+
+def in_memory(value: Any, client: Any) -> Any:
+    """Compute a Dask collection, or the Dask Series in a list, and leave the rest alone."""
+    if isinstance(value, list | tuple) and any(map(is_dask_frame, value)):
+        return [in_memory(each, client) for each in value]
+    if not hasattr(value, "__dask_graph__") or value.__dask_graph__() is None:
+        return value
+    return value.compute() if client is None else client.compute(value).result()
+
+
 def check_client(client: Any) -> None:
-    """Refuse what is not a running, blocking client with a worker."""
+    """Refuse what is not a running, blocking client that has a worker or may get one."""
     try:
         from distributed import Client
     except ImportError:
@@ -32,8 +51,13 @@ def check_client(client: Any) -> None:
     if client.status != "running" or client.asynchronous:
         state = "asynchronous" if client.status == "running" else client.status
         raise ValueError(f"client is {state}. Pass a running client made with Client(...).")
-    if not client.nthreads():
+    if not client.nthreads() and not _may_grow(client.cluster):
         raise ValueError("client has no workers. Start some, and call client.wait_for_workers().")
+
+
+def _may_grow(cluster: Any) -> bool:
+    """Whether a cluster adapts or expects workers. A client of an address has none to ask."""
+    return cluster is None or bool(getattr(cluster, "_adaptive", None) or cluster.plan)
 
 
 class StrandedError(RuntimeError):
@@ -41,12 +65,13 @@ class StrandedError(RuntimeError):
 
 
 class Cluster(Site):
-    """A held value is a future."""
+    """A held value is the future of a :class:`Parcel`."""
 
     def __init__(self, client: Any) -> None:
         self.client = client
         self._awaited: list[Held] = []
         self._preferred: set[str] = set()
+        self._demand: Held = None
         #: This is in the key of each of its tasks.
         self._mark = uuid.uuid4().hex[:12]
 
@@ -56,9 +81,9 @@ class Cluster(Site):
         from distributed import Future
 
         places = [place for place, arg in enumerate(args) if isinstance(arg, Future)]
-        call = _Call(task, [None if isinstance(x, Future) else x for x in args], places)
+        call = Parcel((task, [None if isinstance(x, Future) else x for x in args], places))
         name = getattr(getattr(task, "func", task), "__name__", "task").strip("_")
-        key = f"deduplicate_{name}-{self._mark}{uuid.uuid4().hex[len(self._mark) :]}"
+        key = f"microcluster_{name}-{self._mark}{uuid.uuid4().hex[len(self._mark) :]}"
         # With such a key a task is a group of its own. The scheduler would spread a larger group
         # over all workers, and copy its input to each.
         options: dict[str, Any] = {"key": (key, 0)}
@@ -66,7 +91,15 @@ class Cluster(Site):
             self._preferred.add(worker)
             options = {"key": key, "workers": [worker], "allow_other_workers": True}
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            return self.client.submit(_Call.run, call, *(args[at] for at in places), **options)
+            return self.client.submit(_run, call, *(args[at] for at in places), **options)
+
+    def map_partitions(self, task: Callable[..., Any], *recipes: Sequence[Any]) -> list[Held]:
+        """Start ``task`` on each partition of Dask collections, given as ``to_delayed`` does."""
+        import dask
+
+        # Another client's run on the same partitions must not share these tasks.
+        run, call = dask.delayed(_run, pure=False), Parcel((task, [], range(len(recipes))))
+        return self.client.compute([run(call, *parts) for parts in zip(*recipes, strict=True)])
 
     def fetch(self, held: Iterable[Held]) -> list[Any]:
         try:
@@ -88,13 +121,28 @@ class Cluster(Site):
                 self.give_up()
                 raise StrandedError
         self._awaited = []
-        return gathering.result()
+        return [opened(result) for result in gathering.result()]
 
     def give_up(self) -> None:
         """Withdraw the tasks that were being waited for, which also ends their ``gather``."""
         futures, self._awaited = self._awaited, []
         if futures and self.client.status == "running":
             self.client.cancel(futures)
+
+    def shield_workers(self) -> None:
+        """Keep the present workers of a local cluster alive through Ctrl-C, until ``leave``."""
+        self._ignore([signal.SIGINT, *Interrupts.handled()])
+
+    def leave(self) -> None:
+        """End a run."""
+        self.give_up()
+        self._ignore([])
+
+    def _ignore(self, signals: Sequence[int]) -> None:
+        # A worker that has gone needs no protection, and must not cost the run its result.
+        with contextlib.suppress(OSError, RuntimeError):
+            if self.client.status == "running":
+                self.client.run(_ignore_signals, os.getpid(), signals, on_error="ignore")
 
     async def _collect(self, futures: list[Held]) -> list[Any]:
         from distributed import Scheduler
@@ -111,7 +159,8 @@ class Cluster(Site):
                 raise KeyboardInterrupt("Stopped while no worker was there to return its draws.")
             if not told:
                 log.warning("The Dask cluster has no workers. Waiting for one; Ctrl-C gives up.")
-                told = True
+                # An adaptive cluster starts a worker only for a task that waits.
+                told, self._demand = True, self.submit(int)
             time.sleep(_POLL_SECONDS)
         return threads
 
@@ -125,15 +174,25 @@ class Cluster(Site):
             raise RuntimeError("The Dask client was closed, or lost its scheduler, during the run.")
 
 
-class _Call:
-    """Stops Dask from searching arguments for futures, and from rebuilding their named tuples."""
+def _run(call: Parcel, *held: Any) -> Parcel:
+    task, args, places = call.value
+    values = dict(enumerate(args)) | dict(zip(places, map(opened, held), strict=True))
+    return Parcel(task(*values.values()))
 
-    def __init__(self, task: Callable[..., Any], args: list[Any], places: list[int]) -> None:
-        self._task, self._args, self._places = task, args, places
 
-    def run(self, *values: Any) -> Any:
-        held = dict(zip(self._places, values, strict=True))
-        return self._task(*(held.get(place, arg) for place, arg in enumerate(self._args)))
+def _ignore_signals(client_pid: int, signals: Sequence[int], dask_worker: Any) -> None:
+    """Ignore just these signals, in a worker of a local cluster.
+
+    A terminal or a batch scheduler signals all of a job's processes, which would end the workers
+    before the client has fetched their draws.
+    """
+    parent = multiprocessing.parent_process()
+    if parent is not None and parent.pid == client_pid and on_main_thread():
+        for number, handler in vars(dask_worker).pop("_microcluster_handlers", {}).items():
+            signal.signal(number, handler)
+        dask_worker._microcluster_handlers = {
+            x: signal.signal(x, signal.SIG_IGN) for x in {*signals}
+        }
 
 
 def _has_stranded(mark: str, dask_scheduler: Any) -> bool:
