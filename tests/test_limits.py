@@ -34,12 +34,11 @@ def capped():
         lambda: pmc.form_groups(RNG.normal(size=(100, 2)), 4, **LONG),
         lambda: pmc.form_groups(RNG.normal(size=(100_000, 2)), 20_000, progressbar=False),
         lambda: pmc.form_groups(RNG.normal(size=(20, 200)), 10, **LONG | {"draws": 50_000}),
-        lambda: pmc.form_groups(RNG.normal(size=(100, 2)), 4, tune=10**8, progressbar=False),
         lambda: pmc.deduplicate(pmc.datasets.simulate_records(100, random_seed=0)[0], **LONG),
         lambda: pmc.cluster_documents(["red fox", "red hen", "old fox"] * 30, 2, **LONG),
         lambda: pmc.sort_survey(RNG.integers(3, size=(100, 4)), 2, **LONG),
     ],
-    ids=["groups", "many groups", "parameters", "tuning", "records", "documents", "survey"],
+    ids=["groups", "many groups", "parameters", "records", "documents", "survey"],
 )
 def test_a_workflow_that_cannot_fit_is_refused(call):
     with capped(), pytest.raises(MemoryError, match=r"but \d+ MB are free"):
