@@ -12,7 +12,8 @@ from pymc_microcluster.linkage._model import MAX_SIZE
 from pymc_microcluster.linkage._old_formats import open_problem
 from pymc_microcluster.linkage._problem import Problem, Settings, own_copy
 from pymc_microcluster.linkage.reading._roles import METHODS
-from pymc_microcluster.linkage.result._result import DeduplicationResult, make_result
+from pymc_microcluster.linkage.result._previous import earlier_ids, read_previous
+from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint, fingerprint
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable
 from pymc_microcluster.linkage.sampling._trace import expected_label_bytes
@@ -50,6 +51,7 @@ def deduplicate(
     apart: Any = None,
     must_agree: Any = None,
     block_on: Any = None,
+    previous: Any = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_size: int = MAX_SIZE,
@@ -97,6 +99,10 @@ def deduplicate(
     block_on : column name, list of names or array_like, optional
         Link only records that agree on these, which lets blocks be sampled side by side. Rows
         without a value form a block of their own. All blocks share the learned parameters.
+    previous : DeduplicationResult, pandas.Series, table or path, optional
+        An earlier run, whose ids the entities keep. It has no say in the links. The rows of a
+        result, or of a table with its ids in a column ``entity``, are recognised by their cells. A
+        Series of ids goes by the index. The result's ``changes`` lists what merged and what split.
     client : dask.distributed.Client, optional
         Sample on its workers. The result is the same with any number of them, or none. A Dask
         DataFrame is read there too, and comes to this process only if the result needs its cells.
@@ -168,6 +174,7 @@ def deduplicate(
         must_agree=tuple(agreed),
         same_in=same_in,
     )
+    before = None if previous is None else read_previous(previous, table)
     store = None if checkpoint is None else Checkpoint(checkpoint)
     problem = open_problem(table, settings, store)
     usual = problem.default_lengths(len(table))
@@ -184,7 +191,11 @@ def deduplicate(
         tune=usual[1] if tune is None else sampling.tune,
     )
     seeded = random_seed is not None
-    return make_result(problem, fit(placed, sampling, client=client, store=store, seeded=seeded))
+    found = fit(placed, sampling, client=client, store=store, seeded=seeded)
+    result = DeduplicationResult._of(problem, found)
+    if before is None:
+        return result
+    return result._take_ids(before.next_id, earlier_ids(before, result))
 
 
 def _adapt_lengths(problem: Problem, draws: int, tune: int) -> tuple[int, int]:

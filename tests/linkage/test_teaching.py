@@ -9,7 +9,7 @@ from scipy import special
 
 import pymc_microcluster as pmc
 from pymc_microcluster.linkage.evidence.pairs._learning import _EXCEPTIONS, Answers, _regress
-from pymc_microcluster.linkage.result import _result
+from pymc_microcluster.linkage.result import _teaching
 from tests.linkage.runs import QUICK
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -104,7 +104,7 @@ def test_a_judge_that_fails_loses_no_answer(first, fault):
 def test_answers_outlive_an_interrupted_run(monkeypatch):
     result = pmc.deduplicate(PRODUCTS[["title"]], **QUICK)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_result, "fit", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(_teaching, "fit", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt))
         result.teach(by_range, 4)
     assert len(result.update()._problem.knowledge.answers.same) == 4
 

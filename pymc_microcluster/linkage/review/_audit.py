@@ -37,7 +37,7 @@ class Design(NamedTuple):
 def fingerprint(result: Any) -> str:
     """Digest what an audit measures: the labels, and the names of the table's columns."""
     names = ascii(sorted(map(str, result.comparisons.index)))
-    return _digest(names.encode() + result.labels.to_numpy("<i8").tobytes())
+    return _digest(names.encode() + result._numbers.astype("<i8").tobytes())
 
 
 def _digest(content: bytes) -> str:
@@ -48,11 +48,7 @@ def rank_pairs(
     result: Any, table: pd.DataFrame, limits: Limits, n: int, rng: np.random.Generator
 ) -> tuple[Ranking, Ranking]:
     """Return the links and the other pairs, from which an audit of ``n`` pairs is drawn."""
-    labels, pairs, kinds = (
-        result.labels.to_numpy(np.int64),
-        result.pairs(),
-        result.comparisons["kind"],
-    )
+    labels, pairs, kinds = result._numbers, result.pairs(), result.comparisons["kind"]
     compared = table.loc[:, table.columns.isin(kinds.index[kinds != "ignore"])]
     others = rank_others(compared, labels, pairs, limits, _QUERIES_PER_PAIR * max(n, 100), rng)
     return rank_links(labels, pairs, rng), others
@@ -66,7 +62,7 @@ def draw_sample(
     All pairs of a stratum are equally likely to be drawn. Unlinked ones are evenly spaced along the
     ranking, because the share of matches falls within a stratum too.
     """
-    (links, others), labels = rankings, result.labels.to_numpy()
+    (links, others), labels = rankings, result._numbers
     n_links, n_others = len(links.left), np.floor(others.weights.sum())
     first = max(round(_FIRST_SHARE * n_links), _FIRST_SIZE)
     depths = np.minimum(first * float(_GROWTH) ** np.arange(32), n_others)

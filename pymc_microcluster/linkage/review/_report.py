@@ -82,7 +82,7 @@ def _facts(result: Any) -> dict[str, Any]:
 
 def _entities(result: Any) -> dict[str, list[dict[str, Any]]]:
     """Describe the largest entities and the least sure ones, each with its likeliest outsider."""
-    labels, confidence = result.labels.to_numpy(), result.confidence.to_numpy()
+    labels, confidence = result._numbers, result.confidence.to_numpy()
     sizes = np.bincount(labels)
     sureness = np.bincount(labels, confidence) / sizes
     unlinked = result.pairs().query("not linked")
@@ -92,7 +92,8 @@ def _entities(result: Any) -> dict[str, list[dict[str, Any]]]:
         rows = np.flatnonzero(labels == entity)
         rows = rows[np.argsort(-confidence[rows], kind="stable")]
         rows = np.delete(rows, np.s_[_ROWS // 2 : -_ROWS // 2])
-        found = {"entity": int(entity), "size": int(sizes[entity]), "rows": rows.tolist()}
+        name = int(result.labels.iloc[rows[0]])
+        found = {"entity": name, "size": int(sizes[entity]), "rows": rows.tolist()}
         found["confidence"] = confidence[rows].round(3).tolist()
         if len(near := np.argwhere(labels[ends] == entity)):
             found["rows"] = [*rows.tolist(), int(ends[near[0, 0], 1 - near[0, 1]])]

@@ -12,6 +12,7 @@ def result_with(table, labels):
     no_pairs = {"left_row": 0, "right_row": 0, "probability": 0.0, "linked": False}
     return SimpleNamespace(
         labels=labels,
+        _numbers=labels.to_numpy(),
         confidence=pd.Series(0.9, table.index),
         n_entities=int(labels.max()) + 1,
         n_entities_interval=lambda: (1, 2),
