@@ -1,10 +1,12 @@
 """The commands and their flags. This module imports only the standard library."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
 COMMANDS = ("deduplicate", "groups", "documents", "survey")
+_SAMPLING = ("random_seed", "draws", "tune", "chains", "cores")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -12,6 +14,7 @@ class _Parser(argparse.ArgumentParser):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
+        self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         if "required: FILE" in message:  # --balance takes a file that follows it for a column.
@@ -19,16 +22,40 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"Error: {message}. See {self.prog} --help.\n")
 
 
+class _Once(argparse.Action):
+    """Refuses a second, different value, which would silently replace the first."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+        given = vars(options).setdefault("given", {})
+        if given.setdefault(self.dest, value) != value:
+            parser.error(f"{flag} is given twice, but it takes one value")
+        setattr(options, self.dest, value)
+
+
 class _WorkflowArgument(argparse.Action):
-    """Collects flags in ``options.workflow``, so that the workflow's own defaults hold."""
+    """Collects flags in ``options.workflow``, so that the workflow's own defaults hold.
+
+    Repeated columns and numbers by name add up. Any other repeat is refused, except that a later
+    setting of the sampler replaces an earlier one with a warning, since scripts append these.
+    """
 
     def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
         given = options.workflow = dict(options.workflow)
         if value is self.const or self.nargs == 0:
             value = self.const
-        elif self.metavar == "COLUMNS":  # These flags may be repeated.
-            earlier = given.get(self.dest)
-            value = [*(earlier if isinstance(earlier, list) else []), value]
+        elif self.metavar == "COLUMNS":
+            value = [value]
+        earlier = given.setdefault(self.dest, value)
+        if earlier == value:
+            return
+        if self.metavar == "COLUMNS" and True not in (earlier, value):
+            value = earlier + value
+        elif type(earlier) is type(value) is dict and not earlier.keys() & value.keys():
+            value = earlier | value
+        elif self.dest in _SAMPLING:
+            print(f"Warning: {flag} is given twice, and {value} holds.", file=sys.stderr)
+        else:
+            parser.error(f"{flag} is given twice, with values that contradict each other")
         given[self.dest] = value
 
 
@@ -132,11 +159,11 @@ def _groups(group: Any) -> None:
     """Divide the rows into groups of bounded size. Adds group and confidence."""
     _flag(group, "-k", "K", "the number of groups, or names: red,blue", type=_names, required=True)
     _bounds(group, "5, or 5,8 in order, or red=5 by name (default: equal sizes)")
-    _fields(group, "number, date, category, ignore")
+    _fields(group, "number, date, category, list, ignore")
     purpose = "spread these columns evenly over the groups; without a value, all of them"
     _flag(group, "--balance", "COLUMNS", purpose, nargs="?", const=True)
-    _flag(group, "--together", "COLUMN", "rows with the same value here share a group")
-    _flag(group, "--apart", "COLUMN", "rows with the same value here are in different groups")
+    _flag(group, "--together", "COLUMNS", "rows with the same value here share a group")
+    _flag(group, "--apart", "COLUMNS", "rows with the same value here are in different groups")
     _flag(group, "--weights", "COLUMN", "how much each row counts towards the sizes")
     _flag(group, "--allowed", "COLUMN", "the groups that each row may join; an empty cell is any")
     _flag(group, "--covariance", None, "the groups' shape", choices=("spherical", "diag", "tied"))
@@ -163,7 +190,7 @@ def _survey(group: Any) -> None:
     _flag(group, "--target", "SHARES", purpose, type=_target)
     _flag(group, "--weight", "X", "how much the target counts", type=float)
     _bounds(group, "5, or 5,8 in order")
-    _fields(group, "category, ignore")
+    _fields(group, "category, list, ignore")
     _flag(group, "--loss", None, "the loss", choices=("vi", "binder", "misclassification", "log"))
     _flag(group, "--pseudocount", "X", "added to each size before shares are compared", type=float)
     purpose = "let the target's shares go to the groups in any order"

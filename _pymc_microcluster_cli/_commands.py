@@ -16,6 +16,7 @@ from _pymc_microcluster_cli._inputs import (
     read_embeddings,
     read_fields,
     read_files,
+    with_keys,
 )
 from _pymc_microcluster_cli._outputs import (
     check_outputs,
@@ -25,9 +26,10 @@ from _pymc_microcluster_cli._outputs import (
 )
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits
+from pymc_microcluster.workflows.groups._rule_arguments import check_keys, lists_in_column
 
-_ONE_COLUMN = ("source", "together", "apart", "weights", "allowed")
-_SEVERAL_COLUMNS = ("block_on", "shared", "must_agree", "balance")
+_KEYS = ("source", "together", "apart", "block_on", "must_agree", "allowed")
+_COLUMNS = (*_KEYS, "weights", "shared", "balance")
 
 
 def run(options: Namespace) -> None:
@@ -39,9 +41,10 @@ def run(options: Namespace) -> None:
         options.answers = [options.output.with_name(f"{options.output.stem}.answers.csv")]
     check_outputs(options)
     file, sources = read_files(options)
-    answers = Answers(options.answers, file, will_add=options.ask > 0)
     check_fits(options.output, file)
     arguments = _with_columns(options.workflow, file.table)
+    file = with_keys(file, [arguments[name] for name in _KEYS if name in arguments])
+    answers = Answers(options.answers, file, will_add=options.ask > 0)
     arguments["progressbar"] = sys.stdout.isatty() and not options.quiet
 
     added = {}
@@ -66,11 +69,11 @@ def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
     arguments = dict(given)
     for name, value in given.items():
         flag = "--" + name.replace("_", "-")
-        if name in _ONE_COLUMN:
+        if name in _COLUMNS and isinstance(value, str):
             arguments[name] = find_column(flag, value, table)
         elif name == "shared" and value == [""]:
             arguments[name] = []
-        elif name in _SEVERAL_COLUMNS and value is not True:
+        elif name in _COLUMNS and value is not True:
             arguments[name] = find_columns(flag, value, table)
         elif name == "fields":
             arguments[name] = read_fields(value, table)
@@ -80,10 +83,21 @@ def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _groups(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> Any:
+    table, spent = file.table, []
     if column := arguments.get("allowed"):
         arguments["allowed"] = read_allowed(file.cells[column], arguments["k"])
-        if isinstance(fields := arguments.get("fields", {}), dict):
-            arguments["fields"] = {column: "ignore"} | fields
+        spent.append(column)
+    for name in ("together", "apart"):
+        if len(columns := arguments.get(name, [])) == 1:
+            arguments[name] = columns[0]
+        elif columns:
+            for column in columns:
+                check_keys(name, table, column)
+            lists = [rows for column in columns for rows in lists_in_column(table[column]).split()]
+            arguments[name] = [table.index[rows].tolist() for rows in lists]
+            spent += columns
+    if spent and isinstance(fields := arguments.get("fields", {}), dict):
+        arguments["fields"] = dict.fromkeys(spent, "ignore") | fields
     return pmc.form_groups(file.table, **arguments)
 
 

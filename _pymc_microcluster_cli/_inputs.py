@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster.tables._cells import fold
+from pymc_microcluster.tables._keys import key_text, read_keys
+from pymc_microcluster.tables._options import split_cells
 from pymc_microcluster.tables.files._read import TableFile, read_file
 
 _READING = ("sheet", "separator", "encoding", "decimal", "header_line")
@@ -58,6 +60,16 @@ def _stack(files: Sequence[TableFile]) -> TableFile:
     )
 
 
+def with_keys(file: TableFile, arguments: list[Any]) -> TableFile:
+    """Give the columns of keys their text back where numbers would change which rows agree."""
+    table = file.table.copy(deep=False)
+    for name in {name for x in arguments for name in (x if isinstance(x, list) else [x])}:
+        typed, written = (pd.factorize(read_keys(x[name])[0])[0] for x in (table, file.cells))
+        if (typed != written).any():
+            table[name] = file.cells[name]
+    return file._replace(table=table)
+
+
 def find_column(flag: str, name: str, table: pd.DataFrame) -> str:
     """Return the column that a flag names, regardless of case and spacing."""
     found = [name] if name in table else [other for other in table if _key(other) == _key(name)]
@@ -79,20 +91,27 @@ def read_fields(values: list[str], table: pd.DataFrame) -> list[str] | dict[str,
         return find_columns("--fields", parts, table)
     if len(pairs) < len(parts):
         raise ValueError("--fields takes names of columns or pairs like age=number, but not both.")
-    return {find_column("--fields", name, table): kind.strip() for name, _, kind in pairs}
+    kinds: dict[str, str] = {}
+    for name, _, kind in pairs:
+        if kinds.setdefault(find_column("--fields", name, table), kind.strip()) != kind.strip():
+            raise ValueError(f"--fields gives {name!r} two kinds.")
+    return kinds
 
 
 def read_allowed(cells: pd.Series, k: int | list[str]) -> np.ndarray:
     """Turn cells such as "red" or "red, blue" into a table of the groups that each row may join."""
-    groups = [fold(str(name)) for name in (range(k) if isinstance(k, int) else k)]
+    groups = [key_text(name) for name in (range(k) if isinstance(k, int) else k)]
     allowed = np.ones((len(cells), len(groups)), bool)
-    for position, (row, cell) in enumerate(cells.items()):
-        listed = "" if pd.isna(cell) else str(cell).replace(";", ",")
-        if not (names := [fold(name) for name in listed.split(",") if name.strip()]):
-            continue
-        if not set(names) <= set(groups):
-            raise ValueError(f"--allowed has {cell!r} in row {row}, but the groups are {groups}.")
-        allowed[position] = [group in names for group in groups]
+    for position, listed in enumerate(split_cells(cells, groups)):
+        if unknown := [name for name in listed if key_text(name) not in groups]:
+            raise ValueError(
+                f"--allowed has {unknown[0]!r:.60} in row {cells.index[position]}, but the groups "
+                f"are {groups}."
+            )
+        if listed:
+            allowed[position] = np.isin(groups, list(map(key_text, listed)))
+    if allowed.all():
+        warnings.warn(f"--allowed names {cells.name!r}, which rules nothing out.", stacklevel=1)
     return allowed
 
 

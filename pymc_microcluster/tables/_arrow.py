@@ -18,11 +18,11 @@ def to_pandas(value: Any) -> Any:
         value = value.collect()
     if not hasattr(value, "schema"):
         cells = value.to_list() if hasattr(value, "to_list") else value.to_pylist()
-        return pd.Series(cells, name=getattr(value, "name", None) or None)
+        return _from_list(cells).rename(getattr(value, "name", None) or None)
     try:
         import pyarrow
     except ImportError:  # Polars does not need it.
-        return pd.DataFrame(value.to_dict(as_series=False))
+        return pd.DataFrame({column.name: to_pandas(column) for column in value})
     table = value.to_arrow() if hasattr(value, "to_arrow") else pyarrow.table(value)
     columns = [_from_arrow(column) for column in table.columns]
     return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
@@ -50,9 +50,17 @@ def _is_encoded(dtype: Any) -> bool:
 
 
 def _from_arrow(column: Any) -> pd.Series:
-    if _is_encoded(pd.ArrowDtype(column.type)):
-        return pd.Series(column.to_pylist(), dtype=object if column.type.num_fields else None)
-    # Long ids would lose digits as floats.
-    if column.null_count and str(column.type).startswith(("int", "uint")):
-        return pd.Series(pd.array(column.to_pylist()))
+    is_whole = str(column.type).startswith(("int", "uint"))
+    if _is_encoded(pd.ArrowDtype(column.type)) or (is_whole and column.null_count):
+        return _from_list(column.to_pylist())
     return column.to_pandas()
+
+
+def _from_list(cells: list[Any]) -> pd.Series:
+    """Keep whole numbers with gaps whole, since long ids would lose digits as floats."""
+    if set(map(type, cells)) != {int, type(None)}:
+        return pd.Series(cells)
+    try:
+        return pd.Series(cells, dtype="Int64")
+    except (OverflowError, TypeError):
+        return pd.Series(cells, dtype=object)

@@ -11,6 +11,8 @@ import pandas as pd
 ABSENT = frozenset(["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "none", "null"])
 #: What people put in a cell that they cannot fill in, and what a failed formula leaves.
 PLACEHOLDERS = frozenset("- -- --- – — ? ?? . #div/0! #value! #ref! #num! #name?".split())
+#: Spelled like this they are names, since no program writes "no value" so.
+_SURNAMES = frozenset(["Na", "Nan", "NAN", "Null"])
 
 
 class CodedColumn(NamedTuple):
@@ -101,6 +103,11 @@ def read_cells(column: pd.Series | CodedColumn) -> Cells:
 def is_absent(text: str) -> bool:
     """Tell whether a folded text stands for no value."""
     return text in ABSENT or text in PLACEHOLDERS
+
+
+def is_surname(cell: Any) -> bool:
+    """Tell whether a cell that :func:`is_absent` would take for missing is written as a name."""
+    return isinstance(cell, str) and cell.strip() in _SURNAMES
 
 
 class _Folding(dict[int, str]):

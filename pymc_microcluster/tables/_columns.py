@@ -11,10 +11,18 @@ from pandas.api import types
 from pymc_microcluster._runtime._checks import check_option, name_some
 from pymc_microcluster.tables._cells import fold, read_cells
 from pymc_microcluster.tables._frames import check_columns
+from pymc_microcluster.tables._options import (
+    find_options,
+    find_tick,
+    lists_options,
+    option_names,
+    read_options,
+    read_ticks,
+)
 from pymc_microcluster.tables._values import Notation, read_days, read_levels, read_numbers
 
 Fields = Mapping[Hashable, str] | Iterable[Hashable] | None
-KINDS = ("category", "date", "number", "ignore")
+KINDS = ("category", "date", "list", "number", "ignore")
 
 #: Headers, in lower case and with spaces between their words, that say what a column is for.
 _NAME = re.compile(
@@ -33,15 +41,25 @@ _FEW_NAMES = 4
 _FEW_LEVELS = 15
 #: Whether a column holds dates or numbers is judged from about this many of its filled cells.
 _SAMPLE = 1000
+#: One word on more than this share of the rows is a constant with gaps, and not a tick.
+_TICKED = 0.75
 
 
 class Reading(NamedTuple):
-    """How a column is read. ``doubt`` is a warning for the user, if the reading is a guess."""
+    """How a column is read. ``doubt`` is a warning for the user, if the reading is a guess.
+
+    ``options`` are those of a list, or the one tick of a category of ticks and blanks.
+    """
 
     kind: str
     note: str = ""
     notation: Notation = Notation()
     doubt: str = ""
+    options: tuple[str, ...] = ()
+
+    def parts(self, name: Hashable) -> list[Any]:
+        """Name the columns that this one becomes: itself, or an indicator for each option."""
+        return option_names(name, self.options) if self.kind == "list" else [name]
 
 
 def chosen_kinds(
@@ -54,7 +72,7 @@ def chosen_kinds(
     check_columns("fields", table, named)
     if isinstance(fields, Mapping):
         return {name: check_option(f"fields[{name!r}]", fields[name], kinds) for name in named}
-    return dict.fromkeys(table.columns.drop([*named, *keep]), "ignore")
+    return dict.fromkeys(table.columns.drop([*named, *keep], errors="ignore"), "ignore")
 
 
 def choose_readings(
@@ -72,13 +90,33 @@ def choose_readings(
     listed = fields is not None and not isinstance(fields, Mapping)
     readings = {}
     for name, column in table.items():
-        if name in chosen:
-            readings[name] = Reading(chosen[name], "as asked")
+        kind, is_named = chosen.get(name), listed or name in wanted
+        if kind != "ignore" and (reading := _as_options(name, column, kind, is_named)):
+            readings[name] = reading
+        elif kind:
+            readings[name] = Reading(kind, "as asked")
         else:
-            readings[name] = (
-                None if listed or name in wanted else _as_label(name, column)
-            ) or guess_kind(column)
+            readings[name] = (None if is_named else _as_label(name, column)) or guess_kind(column)
+    if taken := [
+        x for name, one in readings.items() for x in one.parts(name) if x != name and x in table
+    ]:
+        raise ValueError(f"The column {taken[0]!r} is also the name of an option. Rename it.")
     return readings
+
+
+def _as_options(
+    name: Hashable, column: pd.Series, kind: str | None, is_named: bool
+) -> Reading | None:
+    """Recognise ticks and blanks, and cells that list several options."""
+    if kind != "list":
+        is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+        if kind == "date" or (is_declared and len(column.cat.categories) > 1):
+            return None
+        is_list = not kind and column.dtype.kind == "O" and lists_options(column)
+        if not is_list or guess_kind(_sample(column)).kind != "category":
+            tick = find_tick(name, column, 1 if is_named or kind else _TICKED)
+            return Reading("category", "ticks and blanks", options=(tick,)) if tick else None
+    return Reading("list", "as asked" if kind else "several options", options=find_options(column))
 
 
 def guess_kind(column: pd.Series) -> Reading:
@@ -115,6 +153,8 @@ def read_column(
     Dates become days since 1970. A column of dtype ``category`` keeps its levels as they are.
     ``way_out`` is the advice of an error, for a column whose kind ``fields`` cannot change.
     """
+    if reading.kind == "category" and reading.options:
+        return read_ticks(column, *reading.options), reading
     if reading.kind == "category":
         declared = isinstance(column.dtype, pd.CategoricalDtype)
         return column.array if declared else read_levels(column), reading
@@ -151,14 +191,25 @@ def read_column(
     return numbers, reading._replace(note="; ".join(filter(None, notes)), notation=notation)
 
 
+def read_parts(name: Hashable, column: pd.Series, reading: Reading) -> tuple[Any, Reading]:
+    """Do what :func:`read_column` does for any kind, with a dict of the reading's ``parts``."""
+    if reading.kind == "list":
+        return read_options(name, column, reading.options), reading
+    values, reading = read_column(name, column, reading)
+    return {name: values}, reading
+
+
 def describe_columns(readings: Mapping[Hashable, Reading], values: Mapping[Any, Any]) -> Any:
     """Tabulate how each column was read, as results show it. ``values`` has the columns in use."""
-    rows = []
+    rows: dict[Hashable, tuple[Any, ...]] = {}
     for name, reading in readings.items():
-        cells = pd.Series(values[name]) if reading.kind != "ignore" else None
-        counted = (None, None) if cells is None else (cells.nunique(), cells.isna().mean())
-        rows.append((reading.kind, *counted, reading.note))
-    table = pd.DataFrame(rows, pd.Index(list(readings)), ["kind", "values", "missing", "note"])
+        rows[name] = reading.kind, None, None, reading.note
+        kind, note = ("category", "") if reading.kind == "list" else (reading.kind, reading.note)
+        for part in reading.parts(name) if kind != "ignore" else []:
+            cells = pd.Series(values[part])
+            rows[part] = kind, cells.nunique(), cells.isna().mean(), note
+    names = pd.Index(list(rows))
+    table = pd.DataFrame(list(rows.values()), names, ["kind", "values", "missing", "note"])
     return table.astype({"values": "Int64", "missing": float})
 
 

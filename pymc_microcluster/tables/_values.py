@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_microcluster.tables._cells import fold, is_absent, read_cells
+from pymc_microcluster.tables._cells import fold, is_absent, is_surname, read_cells
 from pymc_microcluster.tables._dates import month_comes_first, spell_dates
 from pymc_microcluster.tables._numbers import decimal_mark, read_quantities, spell_number
 
@@ -114,13 +114,17 @@ def read_levels(column: pd.Series, listed: Iterable[Any] = ()) -> pd.Categorical
     keys = level_keys([*listed, *cells.written])
     # "None" is a common answer to a question, and where "+" is a level, so is "-".
     meant = {"none", *keys[: len(listed)], *(["-"] if "+" in keys else [])} - {""}
-    found = sorted(zip(keys[len(listed) :], cells.written, strict=True), key=lambda pair: pair[0])
+    own = [
+        key if key in meant or not is_absent(key) or is_surname(cell) else ""
+        for key, cell in zip(keys[len(listed) :], cells.written, strict=True)
+    ]
+    found = sorted(zip(own, cells.written, strict=True), key=lambda pair: pair[0])
     levels: dict[str, Any] = {}
     for key, cell in [*zip(keys, listed, strict=False), *found]:
-        if key in meant or not is_absent(key):
+        if key:
             levels.setdefault(key, cell.strip() if isinstance(cell, str) else cell)
     position = {key: code for code, key in enumerate(levels)}
-    codes = cells.by_row([position.get(key, -1) for key in keys[len(listed) :]], -1)
+    codes = cells.by_row([position.get(key, -1) for key in own], -1)
     names = pd.Index(list(levels.values()), tupleize_cols=False)
     return pd.Categorical.from_codes(codes, names if names.is_unique else names.map(repr))
 

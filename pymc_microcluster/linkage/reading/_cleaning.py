@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.tables._cells import ABSENT, CodedColumn, read_cells
+from pymc_microcluster.tables._cells import ABSENT, CodedColumn, is_surname, read_cells
 from pymc_microcluster.tables._dates import read_dates
 from pymc_microcluster.tables._numbers import INTEGER, decimal_mark, spell_number
 
@@ -62,12 +62,15 @@ class Column(NamedTuple):
 
 def clean_column(column: pd.Series | CodedColumn, spell: Speller | None = None) -> Column:
     """Give the same code to cells that differ only in how they were written."""
-    codes, _, texts, counts = read_cells(column)
+    codes, cells, texts, counts = read_cells(column)
+    names = {at: x for at, x in enumerate(texts) if x in ABSENT and is_surname(cells[at])}
     texts = ["" if text in ABSENT else text for text in texts]
     plain = [letters(text) for text in texts]
     shares = counts * np.array(list(map(bool, plain)), dtype=bool)
     form, values = (spell or _guess_form)(texts, shares / max(shares.sum(), 1))
     values = _with_mistyped_dates(texts, values) if form == "date" else values
+    for place, name in names.items() if form.startswith("word") else ():
+        texts[place] = plain[place] = name
     cleaned = [value or other for value, other in zip(values, plain, strict=True)]
     written = np.array(texts, dtype=object)
     return recode(Column(codes, written, form, written), cleaned)

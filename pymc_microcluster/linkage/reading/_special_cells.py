@@ -1,4 +1,4 @@
-"""Cells that need more than cleaning: lists, phone numbers and placeholders."""
+"""Cells that need more than cleaning: lists, ticks, phone numbers and placeholders."""
 
 import functools
 import re
@@ -10,7 +10,9 @@ import pandas as pd
 from pymc_microcluster.linkage.reading._cleaning import Column, column_from, letters, recode
 from pymc_microcluster.linkage.reading._headers import PHONE
 from pymc_microcluster.linkage.reading._readers import Rule
-from pymc_microcluster.tables._cells import CodedColumn, as_series, fold, is_absent
+from pymc_microcluster.tables._cells import CodedColumn, as_series
+from pymc_microcluster.tables._keys import key_text
+from pymc_microcluster.tables._options import read_ticks
 
 #: Joins the members in the value of a list. No cleaned value holds it.
 BETWEEN_MEMBERS = "|"
@@ -35,10 +37,17 @@ def read_lists(column: pd.Series | CodedColumn) -> Column:
     values, cells = [], as_series(column)
     for cell in cells.astype(object).where(cells.notna(), "").tolist():
         members = cell if isinstance(cell, _LISTS) else re.split("[,;|]", str(cell))
-        texts = (fold(str(member)) for member in members)
-        cleaned = {letters(text) for text in texts if not is_absent(text)} - {""}
+        cleaned = {letters(key_text(member)) for member in members} - {""}
         values.append(BETWEEN_MEMBERS.join(sorted(cleaned)))
     return column_from(values, "words")
+
+
+def clean_ticks(column: pd.Series | CodedColumn, tick: str) -> Column:
+    """Code a column of ticks and blanks, in which a blank is a value too."""
+    values = np.array(["blank", "ticked"], dtype=object)
+    return Column(
+        read_ticks(as_series(column), tick).codes.astype(np.int32), values, "word", values
+    )
 
 
 def without_dialling_prefixes(column: Column) -> tuple[Column, Rule | None]:

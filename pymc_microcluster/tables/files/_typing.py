@@ -14,6 +14,7 @@ _CODE = re.compile(r"^ *(?:[+-]?0\d|\+[\d ]{7}|-?\d{16,} *$|\d+[eE]\d+ *$)", re.
 #: In a whole column of one length, these are phone or account numbers.
 _GROUPS = re.compile(r"\d{3}(?:[ .]\d{3}){2,}")
 _NOT_PLAIN = re.compile(r"[^-\d.\n]", re.ASCII)
+_OUTLINE = re.compile(r"\d+\.[1-9]\d*")
 _SAMPLE = 200
 
 
@@ -59,6 +60,8 @@ def _numbers(column: pd.Series, decimal: str | None) -> Values | None:
         return None
     if texts and len(set(map(len, texts))) == 1 and all(map(_GROUPS.fullmatch, texts)):
         return None
+    if _is_outline(texts):
+        return None
     if first.notation.decimal != "," and not _NOT_PLAIN.search(joined):
         if first.notation.decimal == "." or "." not in joined:
             try:
@@ -70,6 +73,14 @@ def _numbers(column: pd.Series, decimal: str | None) -> Values | None:
     # A word after a number may be a unit, but also part of an address or of a class's name.
     worded = any(map(str.isalpha, values.notation.unit))
     return None if worded or values.readable_share() < 1 else values
+
+
+def _is_outline(texts: list[str]) -> bool:
+    """Recognise a numbering in which 1.10 follows 1.9, and is not 1.1."""
+    if not all(map(_OUTLINE.fullmatch, texts)):
+        return False
+    distinct = set(texts)
+    return any(text + "0" in distinct for text in distinct)
 
 
 def _narrow(numbers: np.ndarray, column: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """Reading ``together``, ``apart``, ``weights`` and ``balance``."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from pymc_microcluster.samplers.rules._loads import check_weights
 from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._columns import Reading, read_column
 from pymc_microcluster.tables._frames import check_columns
+from pymc_microcluster.tables._keys import read_keys
+from pymc_microcluster.workflows._warnings import warn
 
 
 def named_columns(table: pd.DataFrame, **arguments: Any) -> dict[str, Any]:
@@ -21,7 +24,32 @@ def named_columns(table: pd.DataFrame, **arguments: Any) -> dict[str, Any]:
         if isinstance(value, str) or is_number:
             check_columns(argument, table, [value])
             columns[argument] = value
+            if argument in ("together", "apart"):
+                check_keys(argument, table, value)
     return columns
+
+
+def check_keys(argument: str, table: pd.DataFrame, name: Any) -> None:
+    """Warn if a column links no rows, or holds the names of other rows instead of a shared key."""
+    codes, keys = read_keys(table[name])
+    advice = "Give the rows of each pair or family the same value in it."
+    for other, column in table.drop(columns=name).items():
+        if column.dtype.kind == "O" and any(not key.isdecimal() for key in keys):
+            owners, names = read_keys(column)
+            known = pd.Index(names).get_indexer(keys)
+            named = np.append(known, -1)[codes]
+            is_id = len(names) > 0.9 * len(table) and np.mean(known >= 0) > 0.5
+            if is_id and not ((named == owners) & (named >= 0)).any():
+                return warn(
+                    f"{argument} names the column {name!r}, whose cells name other rows by their "
+                    f"{other!r}. That does not link a row to the one that it names. {advice}"
+                )
+    if not lists_in_column(table[name]).n_lists:
+        warn(
+            f"{argument} names the column {name!r}, in which no two rows have the same value, so "
+            f"it links no rows. {advice}"
+        )
+    return None
 
 
 def balanced_columns(balance: Any, table: pd.DataFrame) -> list[Any]:
@@ -55,6 +83,8 @@ def read_weights(weights: Any, table: pd.DataFrame, seated: np.ndarray) -> np.nd
 def read_row_lists(name: str, lists: Any, index: pd.Index, seated: np.ndarray) -> Lists:
     """Turn lists of labels of ``index`` into positions among the seated rows."""
     ids, items = read_lists(name, to_pandas(lists), index)
+    if not len(ids) and isinstance(lists, Sized) and len(lists):
+        warn(f"No list in {name} has two rows, so it links none. Write a pair as [[0, 1]].")
     if (blank := items[~seated[items]]).size:
         raise ValueError(
             f"{name} names the empty {name_some('row', index[blank])}, which joins no group."
@@ -64,4 +94,5 @@ def read_row_lists(name: str, lists: Any, index: pd.Index, seated: np.ndarray) -
 
 def lists_in_column(column: pd.Series) -> Lists:
     """Return a list for each value that several rows have. Missing values link nothing."""
-    return lists_of_equals(read_column(column.name, column, Reading("category"))[0].codes)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    return lists_of_equals(column.array.codes if is_declared else read_keys(column)[0])

@@ -16,7 +16,7 @@ from pymc_microcluster.tables._columns import (
     choose_readings,
     describe_columns,
     guess_kind,
-    read_column,
+    read_parts,
 )
 from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.tables._values import level_keys
@@ -35,7 +35,7 @@ class Roster(NamedTuple):
         ``(len(table),)`` booleans, false for the blank rows, which join no group.
     frame
         The seated rows and the columns that are not left out, each float64 or categorical. Dates
-        are days since 1970.
+        are days since 1970. A list of options is there as its reading's ``parts``.
     readings
         For each column of ``table``, its kind and the reason for it.
     """
@@ -73,6 +73,12 @@ class Encoding(NamedTuple):
         """The columns that are encoded."""
         return [*self.numeric, *self.levels]
 
+    @property
+    def sources(self) -> list[Any]:
+        """The columns of the user's table from which those come."""
+        encoded = set(self.columns)
+        return [name for name, x in self.readings.items() if encoded.intersection(x.parts(name))]
+
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Return scaled numbers with NaN for missing, and codes with -1, of a typed frame."""
         numbers = (frame[self.numeric].to_numpy(float) - self.centre) / self.scale
@@ -91,7 +97,7 @@ class Encoding(NamedTuple):
     def new_table(self, rows: Any) -> pd.DataFrame:
         """Return new rows as they were given, under the names of the original columns."""
         columns = list(self.readings)
-        if isinstance(rows, pd.Series) and set(self.columns) <= set(rows.index):
+        if isinstance(rows, pd.Series) and set(self.sources) <= set(rows.index):
             rows = rows.to_frame().T if len(columns) > 1 else rows
         table = as_table("new_rows", rows)
         if isinstance(rows, dict) or is_frame(rows) or is_path(rows):
@@ -105,10 +111,12 @@ class Encoding(NamedTuple):
 
     def read_new(self, rows: Any) -> pd.DataFrame:
         """Return new rows as a typed frame with the columns that the model uses."""
-        table, used = self.new_table(rows), self.columns
+        table, used = self.new_table(rows), self.sources
         if absent := [repr(name) for name in used if name not in table]:
             raise ValueError(f"new_rows lacks {name_some('column', absent)}. Use NaN if unknown.")
-        typed = {name: read_column(name, table[name], self.readings[name])[0] for name in used}
+        typed = {}
+        for name in used:
+            typed |= read_parts(name, table[name], self.readings[name])[0]
         return pd.DataFrame(typed, table.index)
 
 
@@ -130,34 +138,36 @@ def read_roster(
     if not seated.all():
         blank = name_some("row", table.index[~seated])
         warn(f"No group is given to the empty {blank} of data.")
-    readings, typed = choose_readings(rows, fields), {}
+    readings, typed = choose_readings(rows, fields, wanted=wanted), {}
 
     def read(names: list[Any]) -> None:
         for name in names:
-            typed[name], reading = read_column(name, rows[name], readings[name])
-            if not _varies(pd.Series(typed[name])):
-                note = "empty" if pd.isna(typed[name]).all() else "constant"
-                reading = reading._replace(kind="ignore", note=note, doubt="")
+            typed[name], reading = read_parts(name, rows[name], readings[name])
+            parts = [pd.Series(part) for part in typed[name].values()]
+            if not any(map(_varies, parts)):
+                note = "constant" if any(part.notna().any() for part in parts) else "empty"
+                doubt = f"Column {name!r} is {note}, so there is nothing to balance in it."
+                reading = Reading("ignore", note, doubt=doubt if name in wanted else "")
             readings[name] = reading
 
     asked = [] if fields is None else list(fields) if is_list_like(fields) else [fields]
     for argument, name in (spent or {}).items():
-        if name not in asked:
+        if name not in asked and name not in wanted:
             readings[name] = Reading("ignore", f"used for {argument}")
-    for name in wanted:
-        if readings[name].kind == "ignore":
-            readings[name] = guess_kind(rows[name])
+    if overruled := [name for name in wanted if readings[name].kind == "ignore"]:
+        readings |= choose_readings(rows[overruled], overruled)
     read([name for name, reading in readings.items() if reading.kind != "ignore"])
     if not spent and all(reading.kind == "ignore" for reading in readings.values()):
         # What only looks like a row number is a trait after all if there is no other.
         guessed = [name for name, reading in readings.items() if reading.doubt]
+        guessed = [name for name in guessed if name not in wanted]
         readings |= {name: guess_kind(rows[name]) for name in guessed}
         read(guessed)
     for reading in readings.values():
         if reading.doubt:
             warn(reading.doubt)
-    frame = pd.DataFrame({name: typed[name] for name in table if name in typed}, rows.index)
-    return Roster(table, seated, frame, readings)
+    columns = {part: cells for name in table for part, cells in typed.get(name, {}).items()}
+    return Roster(table, seated, pd.DataFrame(columns, rows.index), readings)
 
 
 def check_traits(roster: Roster) -> None:
@@ -176,10 +186,13 @@ def find_encoding(roster: Roster, standardize: bool, columns: list[Any]) -> Enco
     """Choose the centres, scales and levels of some of the columns that are in use."""
     frame, numeric, levels = roster.frame, [], {}
     for name in columns:
-        if roster.readings[name].kind == "category":
-            levels[name] = frame[name].cat.remove_unused_categories().cat.categories.astype(object)
-        else:
+        reading = roster.readings[name]
+        if reading.kind not in ("category", "list"):
             numeric.append(name)
+            continue
+        for part in reading.parts(name):
+            if _varies(cells := frame[part].cat.remove_unused_categories()):
+                levels[part] = cells.cat.categories.astype(object)
     numbers = frame[numeric].to_numpy(float)
     # Dividing first keeps the squares of very large and very small numbers in range.
     size = np.nanmax(np.abs(numbers), axis=0)

@@ -25,7 +25,7 @@ from pymc_microcluster.workflows.storage._values import (
     python_codecs,
 )
 
-SAVED_RESULT = ArchiveFormat("saved result", version=2, compressed=True)
+SAVED_RESULT = ArchiveFormat("saved result", version=3, compressed=True)
 
 #: The classes that a result may hold, by their names in the file. ``_loading`` lists them.
 RECORDS: dict[str, Record] = {}

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._runtime._checks import as_floats, check_count
-from pymc_microcluster.tables._columns import Fields, Reading, choose_readings, describe_columns
+from pymc_microcluster.tables._columns import (
+    Fields,
+    Reading,
+    choose_readings,
+    describe_columns,
+    read_parts,
+)
 from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.tables._values import level_keys, read_levels
 from pymc_microcluster.workflows._warnings import warn
@@ -51,17 +57,26 @@ def read_survey(responses: Any, k: Any, alpha: Any, beta: Any, fields: Fields = 
         default, known = _positive("beta", beta), {}
         if np.ndim(default):
             raise ValueError("beta must be one number, or a dict with a table for each question.")
-    if unknown := [question for question in known if question not in table.columns]:
-        raise ValueError(f"beta names {unknown}, but the questions are {table.columns.tolist()}.")
+    readings = choose_readings(table, fields, ("category", "list", "ignore"), wanted=known)
+    answered = {}
+    for name, column in table.items():
+        if name in known and readings[name].options:
+            # A prior that lists other answers says that each cell is one answer, or none.
+            listed = _read_prior(f"beta[{name!r}]", known[name], groups).columns
+            if readings[name].kind == "list" or len(listed.drop("(blank)", errors="ignore")) > 1:
+                readings[name] = Reading("category")
+        readings[name] = reading = _as_question(column, readings[name])
+        if reading.options:
+            answered |= read_parts(name, column, reading)[0]
+        elif reading.kind != "ignore":
+            answered[name] = column.array
+    if unknown := [name for name in known if name not in table.columns and name not in answered]:
+        raise ValueError(f"beta names {unknown}, but the questions are {list(answered)}.")
 
-    readings = choose_readings(table, fields, ("category", "ignore"), wanted=known)
-    options, answered, codes, betas = {}, {}, [], []
-    for question, column in table.items():
-        readings[question] = _as_question(column, readings[question])
-        if readings[question].kind == "ignore":
-            continue
+    options, codes, betas = {}, [], []
+    for question, cells in answered.items():
         prior = _read_prior(f"beta[{question!r}]", known.get(question, {}), groups)
-        answers = answered[question] = _read_answers(column, prior.columns)
+        answers = answered[question] = _read_answers(pd.Series(cells, name=question), prior.columns)
         if (count := len(answers.categories)) < 2:
             readings[question] = Reading("ignore", "constant" if count else "empty")
             continue
@@ -94,7 +109,8 @@ def _read_answers(column: pd.Series, listed: pd.Index) -> pd.Categorical:
     """Return the answers, whose categories include the options that nobody chose."""
     if column.dtype == object and any(map(pd.api.types.is_list_like, column)):
         raise ValueError(
-            f"The column {column.name!r} holds lists or the like. Give each choice its own column."
+            f"The column {column.name!r} holds lists or the like. "
+            f"Pass fields={{{column.name!r}: 'list'}}."
         )
     declared = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
     answers = read_levels(column, [*declared, *listed])
@@ -113,7 +129,7 @@ def _as_question(column: pd.Series, reading: Reading) -> Reading:
         return Reading("ignore", "differs on nearly every row")
     if reading.doubt:
         warn(reading.doubt)
-    return reading if reading.kind in ("category", "ignore") else Reading("category")
+    return Reading("category") if reading.kind in ("date", "number") else reading
 
 
 def _read_prior(name: str, table: Any, groups: list[Any]) -> pd.DataFrame:
