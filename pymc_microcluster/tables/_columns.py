@@ -114,7 +114,8 @@ def _as_options(
             return None
         is_list = not kind and column.dtype.kind == "O" and lists_options(column)
         if not is_list or guess_kind(_sample(column)).kind != "category":
-            tick = find_tick(name, column, 1 if is_named or kind else _TICKED)
+            most = 0 if kind == "number" else 1 if is_named or kind else _TICKED
+            tick = find_tick(name, column, most)
             return Reading("category", "ticks and blanks", options=(tick,)) if tick else None
     return Reading("list", "as asked" if kind else "several options", options=find_options(column))
 

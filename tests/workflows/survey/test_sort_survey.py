@@ -142,7 +142,7 @@ def test_sort_survey_end_to_end():
         ({"responses": ANSWERS[["same"]]}, "two or more different options"),
         ({"responses": ANSWERS[["pet", "pet"]]}, "several columns"),
         ({"responses": pd.DataFrame({"age": range(60)})}, "'age' has 60 different answers"),
-        ({"responses": pd.DataFrame({"pets": [["cat"], ["owl"]]})}, "holds lists"),
+        ({"responses": {"pets": [["cat"], ["owl"]]}, "fields": {"pets": "category"}}, "lists"),
         ({"k": 1}, "k must be at least 2"),
         ({"k": ["a", "a"]}, "different names"),
         ({"target": "even"}, "target must be"),
