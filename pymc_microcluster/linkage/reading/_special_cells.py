@@ -1,4 +1,4 @@
-"""Cells that need more than cleaning: lists, ticks, phone numbers and placeholders."""
+"""Cells that need more than cleaning: lists, phone numbers and placeholders."""
 
 import functools
 import re
@@ -12,7 +12,6 @@ from pymc_microcluster.linkage.reading._headers import PHONE
 from pymc_microcluster.linkage.reading._readers import Rule
 from pymc_microcluster.tables._cells import CodedColumn, as_series
 from pymc_microcluster.tables._keys import key_text
-from pymc_microcluster.tables._options import read_ticks
 
 #: Joins the members in the value of a list. No cleaned value holds it.
 BETWEEN_MEMBERS = "|"
@@ -40,14 +39,6 @@ def read_lists(column: pd.Series | CodedColumn) -> Column:
         cleaned = {letters(key_text(member)) for member in members} - {""}
         values.append(BETWEEN_MEMBERS.join(sorted(cleaned)))
     return column_from(values, "words")
-
-
-def clean_ticks(column: pd.Series | CodedColumn, tick: str) -> Column:
-    """Code a column of ticks and blanks, in which a blank is a value too."""
-    values = np.array(["blank", "ticked"], dtype=object)
-    return Column(
-        read_ticks(as_series(column), tick).codes.astype(np.int32), values, "word", values
-    )
 
 
 def without_dialling_prefixes(column: Column) -> tuple[Column, Rule | None]:
