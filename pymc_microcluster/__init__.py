@@ -56,7 +56,9 @@ from pymc_microcluster.priors._gibbs import GibbsPrior
 from pymc_microcluster.priors._known_links import KnownLinks
 from pymc_microcluster.priors._mfm import MFM
 from pymc_microcluster.priors._nbnb import NBNB, PERPS
+from pymc_microcluster.priors._pair_scores import PairScores
 from pymc_microcluster.priors._probabilities import n_clusters_pmf, partition_logp
+from pymc_microcluster.priors._quotas import Quotas
 from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorical
 from pymc_microcluster.priors._zipf import Zipf
 from pymc_microcluster.samplers.assignment._assignment import best_assignment, sample_assignment
@@ -106,8 +108,10 @@ __all__ = [
     "LSHMetropolis",
     "NoisyRecords",
     "PairEvidence",
+    "PairScores",
     "PairwiseScores",
     "PriorFit",
+    "Quotas",
     "ReseatingGibbs",
     "SizeConstrainedCategorical",
     "SurveyResult",

@@ -113,6 +113,8 @@ CALLS = {
         "size_log_weights": np.zeros(7),
     },
     "KnownLinks": {"z": CRP, "together": np.array([[0, 1], [4, 5]]), "apart": np.array([[0, 2]])},
+    "PairScores": {"z": CRP, "scores": np.array([[0, 1, 2.0], [4, 5, -1.0]])},
+    "Quotas": {"z": CRP, "members": np.arange(6) < 4, "max_count": 3},
     "CollapsedCategorical": {"z": LABELS, "alpha": 1.0, "n_levels": 3, "observed": COUNTS},
     "CollapsedMultinomial": {"z": LABELS, "alpha": np.ones(4), "observed": COUNTS},
     "CollapsedMvNormal": {

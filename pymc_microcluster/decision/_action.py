@@ -11,6 +11,7 @@ from pymc_microcluster.decision._constraints import Constraints, add_links, chec
 from pymc_microcluster.decision._draws import CHUNK, Draws, read_draws
 from pymc_microcluster.decision._losses import Loss, check_loss
 from pymc_microcluster.decision._naming import name_free_clusters, rename_groups
+from pymc_microcluster.decision._quotas import within_quotas
 from pymc_microcluster.decision._search import MAX_TABLE, search
 from pymc_microcluster.samplers.rules._agreement import disagreeing
 from pymc_microcluster.samplers.rules._links import read_lists
@@ -176,8 +177,12 @@ def bayes_action(
             rules = rules._replace(upper=np.minimum(rules.upper, max_size := largest))
         elif broken := _disagreements(action.labels, agreed):
             apart += broken
-        else:
+        elif draws.model_quotas is None:
             return action
+        else:
+            legal = within_quotas(rng, action.labels, draws, linked)
+            actions = (_describe(labels, draws, checked, linked) for labels in legal)
+            return min(actions, key=lambda action: action.expected_loss)
 
 
 def _disagreements(labels: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:

@@ -1,12 +1,13 @@
 """Reading label draws from arrays and traces, without copying them."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_microcluster._numba._jit import kernel
+from pymc_microcluster.samplers.rules import _quotas
 from pymc_microcluster.samplers.rules._links import RECORDED_AS
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ class Draws:
         That model's ``item_weights`` and the codes of its ``strata``, or None.
     model_links
         What each ``KnownLinks`` left in the trace, as written by ``Links.as_table``.
+    model_quotas
+        Those of every ``Quotas`` in the model, or None.
     model_rules
         What ``deduplicate`` left in the trace: the codes ``keep_apart`` and ``must_agree``, among
         which -1 is missing, and the ``largest`` size.
@@ -59,6 +62,12 @@ class Draws:
         self.model_weights = recorded.get("item_weights") if "min_load" in recorded else None
         self.model_strata = recorded.get("strata") if "min_in_strata" in recorded else None
         self.model_links = [table for key, table in recorded.items() if key.startswith(RECORDED_AS)]
+        quotas = [
+            _quotas.from_table(table, values.shape[-1], repr(key.removeprefix(_quotas.RECORDED_AS)))
+            for key, table in recorded.items()
+            if key.startswith(_quotas.RECORDED_AS)
+        ]
+        self.model_quotas = reduce(_quotas.LevelQuotas.join, quotas) if quotas else None
         self.model_rules = {key: recorded[key] for key in _RULES if key in recorded}
         self.n_chains, self.length, self.n_items = values.shape
         self.count = self.n_chains * self.length

@@ -81,12 +81,12 @@ class KnownLinks(pm.Discrete):
 
     @classmethod
     def dist(cls, z: Any, *, together: Any = None, apart: Any = None, **kwargs: Any) -> Any:
-        z = _prior_behind(z)
+        z = prior_behind(z)
         table = check_links(together, apart, z.owner.op.n).as_table()
         return random_variable(KnownLinksRV(), [z, pt.constant(table, dtype="int64")], **kwargs)
 
 
-def _prior_behind(z: Any) -> Any:
+def prior_behind(z: Any) -> Any:
     """Return the random variable of which ``z`` is a copy, if it has a prior over labels."""
     source = z
     while (node := getattr(source, "owner", None)) is not None:
@@ -101,7 +101,7 @@ def _prior_behind(z: Any) -> Any:
         source = node.inputs[0]
     raise TypeError(
         f"z must be a whole vector of labels with a prior from pymc_microcluster, but it is {z!r}. "
-        "PyMC's own steps cannot move linked items together. In place of pm.Categorical, use "
+        "PyMC's own steps cannot move several items together. In place of pm.Categorical, use "
         "SizeConstrainedCategorical without bounds."
     )
 

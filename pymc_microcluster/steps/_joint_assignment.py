@@ -14,7 +14,6 @@ from pymc_microcluster.samplers.assignment._bounds import sizes_from_table
 from pymc_microcluster.samplers.assignment._feasibility import legal_assignment
 from pymc_microcluster.samplers.assignment._sampler import METHOD_NAMES, AssignmentSampler
 from pymc_microcluster.samplers.partition._state import Weights
-from pymc_microcluster.samplers.rules._sweep import RuleSampler
 from pymc_microcluster.steps._base import LabelStep
 from pymc_microcluster.steps._item_table import ItemLikelihood
 from pymc_microcluster.steps._selection import best_step
@@ -91,7 +90,7 @@ class JointAssignment(LabelStep):
         self._settings["short_sweeps"] = len(self._model.free_RVs) == 1
         if method != "auto" and not self._rules.are_only_links:
             raise ValueError(
-                f'With item_weights or balance, method must be "auto", not {method!r}.'
+                f'With item_weights, quotas or scored pairs, method must be "auto", not {method!r}.'
             )
         check_legal(
             f"The starting value of {self._name}", self._initial_point[self._name], self._rv
@@ -130,9 +129,8 @@ class JointAssignment(LabelStep):
         check_legal(f"The starting value of {self._name}", point[self._name], self._rv)
         self._likelihood.reset(point)
         self._sizes_seen: list[np.ndarray] | None = None
-        if rules := self._rules:
-            rule_set = rules.rule_set(self._size_table(point)[0])
-            self._units = RuleSampler(rule_set, rules.balance, only_linked=rules.are_only_links)
+        if self._rules:
+            self._units = self._rules.sampler(self._size_table(point)[0])
 
     def _log_weights(self, point: Point) -> tuple[np.ndarray, Correction | None]:
         """Return the table of prior and likelihood, and bring the sampler up to date."""
@@ -178,13 +176,13 @@ class JointAssignment(LabelStep):
 
     def _log_ratio(self, point: Point, labels: np.ndarray) -> float:
         table, correction = self._log_weights(point)
-        (n, k), balance = table.shape, self._rules.balance
+        n, k = table.shape
 
         def log_weight(z: np.ndarray) -> float:
             if (counts := np.bincount(z, minlength=k)).max() > self._sizes.upper.max():
                 return -np.inf
             sizes = self._sizes.log_weights[np.arange(k), counts]
-            others = [term(z) for term in (correction, balance and balance.logp) if term]
+            others = [term(z) for term in (correction, self._rules.logp) if term]
             return table[np.arange(n), z].sum() + sizes.sum() + sum(others)
 
         return log_weight(labels) - log_weight(self._labels(point))

@@ -1,6 +1,7 @@
-"""The links, weights and balance that a model puts on a vector of labels."""
+"""The links, weights, quotas, balance and scored pairs that a model puts on a vector of labels."""
 
 import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,19 @@ from pytensor.graph.basic import Constant
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.priors._balance import ImbalanceRV
 from pymc_microcluster.priors._known_links import KnownLinksRV
+from pymc_microcluster.priors._pair_scores import PairScoresRV
+from pymc_microcluster.priors._quotas import QuotasRV
 from pymc_microcluster.samplers.partition._scorer import Scorer
 from pymc_microcluster.samplers.partition._state import Weights
 from pymc_microcluster.samplers.rules._balance import Balance
 from pymc_microcluster.samplers.rules._link_scorer import link_scorer
 from pymc_microcluster.samplers.rules._links import merge_links
+from pymc_microcluster.samplers.rules._quotas import LevelQuotas, from_table, quota_scorer
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
+from pymc_microcluster.samplers.rules._sampler import RuleSampler
 from pymc_microcluster.samplers.rules._solve import legal_labels, nearby_labels
 from pymc_microcluster.samplers.rules._strata import check_links_within
+from pymc_microcluster.samplers.rules._ties import NO_TIES, Ties, tie_scorer
 from pymc_microcluster.steps._cells import Cells
 
 
@@ -32,20 +38,33 @@ class ModelRules:
 
     def __init__(self, model: pm.Model, labels: Any, *, takes_balance: bool) -> None:
         self._prior, self._node = labels.owner.op, labels.owner
-        self.terms, params = [], {KnownLinksRV: [], ImbalanceRV: []}  # type: ignore[var-annotated]
+        self._cells, n = Cells(self._prior), self._prior.n
+        self.terms: list[Any] = []
+        self.balance, self.ties, links, quotas = None, NO_TIES, [], []
         for rv in model.observed_RVs:
-            op = rv.owner.op
-            wanted = type(op) is KnownLinksRV or (
-                type(op) is ImbalanceRV and takes_balance and not params[ImbalanceRV]
-            )
-            if wanted and op.dist_params(rv.owner)[0] is labels:
-                self.terms.append(rv)
-                params[type(op)].append([param.data for param in op.dist_params(rv.owner)[1:]])
-        self.links = merge_links([table for [table] in params[KnownLinksRV]], self._prior.n)
-        self._cells = Cells(self._prior)
+            kind = type(rv.owner.op)
+            if kind not in (KnownLinksRV, ImbalanceRV, PairScoresRV, QuotasRV):
+                continue
+            z, *params = rv.owner.op.dist_params(rv.owner)
+            values = [param.data for param in params]
+            # What is passed over here is weighed by the model's own logp.
+            if z is not labels or (self._cells and kind is not KnownLinksRV):
+                continue
+            if kind is KnownLinksRV:
+                links += values
+            elif kind is PairScoresRV:
+                self.ties = self.ties.join(Ties(*values))
+            elif kind is ImbalanceRV and takes_balance and self.balance is None:
+                self.balance = Balance(*values)
+            elif kind is QuotasRV:
+                quotas.append(from_table(values[0], n, repr(rv.name)))
+            else:
+                continue
+            self.terms.append(rv)
+        self.links = merge_links(links, n)
+        self.quotas = functools.reduce(LevelQuotas.join, quotas) if quotas else None
         if self._cells:
             check_links_within(self.links, self._cells.codes)
-        self.balance = Balance(*params[ImbalanceRV][0]) if params[ImbalanceRV] else None
         weights = getattr(self._prior, "item_weights", None)
         self.loads = None if weights is None else weights.loads
 
@@ -54,18 +73,36 @@ class ModelRules:
 
     @property
     def are_only_links(self) -> bool:
-        """Whether the moves of single items can serve the items that have no links."""
-        return self.loads is None and self.balance is None
+        """Whether a table says all that there is to say about the items that have no links."""
+        others = self.loads, self.balance, self.quotas
+        return all(rule is None for rule in others) and not len(self.ties.scores)
 
     def scorers(self, linked: bool) -> tuple[Scorer, ...]:
-        """Return an empty scorer of the links, if there are any. Unless ``linked``, it has none."""
-        if self.links.is_empty:
-            return ()
-        return (link_scorer(self.links if linked else merge_links([], self._prior.n)),)
+        """Return empty scorers of the rules. Unless ``linked``, they forbid nothing."""
+        n, scorers = self._prior.n, list[Scorer]()
+        if not self.links.is_empty:
+            scorers.append(link_scorer(self.links if linked else merge_links([], n)))
+        if self.quotas is not None:
+            levels = np.full(len(self.quotas.names), linked)
+            scorers.append(quota_scorer(self.quotas.select(levels)))
+        if len(self.ties.scores):
+            scorers.append(tie_scorer(self.ties, n))
+        return tuple(scorers)
 
-    def rule_set(self, log_w: np.ndarray) -> RuleSet:
-        """Combine the rules with the prior's weights of the sizes."""
-        return RuleSet(self.links, self._cells.count, log_w, self.loads)
+    def rule_set(self, log_w: np.ndarray, k: int | None = None) -> RuleSet:
+        """Combine the rules with the prior's weights of the sizes, in the first ``k`` labels."""
+        k, quotas = k or self._cells.count, self.quotas
+        quotas = quotas and quotas.for_clusters(np.arange(k))
+        return RuleSet(self.links, k, log_w, self.loads, quotas=quotas)
+
+    def sampler(self, log_w: np.ndarray) -> RuleSampler:
+        """Return a sampler that weighs all the rules."""
+        options: dict[str, Any] = {"only_linked": self.are_only_links, "ties": self.ties}
+        return RuleSampler(self.rule_set(log_w), self.balance, **options)
+
+    def logp(self, labels: np.ndarray) -> float:
+        """Return the log of the terms that legal labels differ in."""
+        return self.ties.logp(labels) + (self.balance.logp(labels) if self.balance else 0.0)
 
     def repair(self, rng: np.random.Generator, labels: np.ndarray, weights: Weights) -> np.ndarray:
         """Return legal labels near ``labels``, or raise if the rules contradict the prior.
@@ -96,7 +133,7 @@ class ModelRules:
         if self._prior.exchangeable and weights.log_v[-1] == -np.inf:
             k = int(np.flatnonzero(weights.log_v > -np.inf)[-1])
             labels = compact_labels(labels)[0] % k
-        return RuleSet(self.links, k, weights.log_w, self.loads), labels
+        return self.rule_set(weights.log_w, k), labels
 
 
 def _barriers(table: np.ndarray) -> np.ndarray | None:

@@ -47,6 +47,30 @@ def check_plain_faults(rules: RuleSet, allowed: np.ndarray | None) -> None:
             f"apart separates {name_rows(rows, items)}, which takes {len(items)} {cluster}s, but "
             f"there can be only {k}. Shorten the list or allow more {cluster}s."
         )
+    _check_totals(rules)
+
+
+def _check_totals(rules: RuleSet) -> None:
+    """Raise if a level has too few items for its quota, or too many."""
+    members, lower, upper, not_one, names, if_used = rules.quotas
+    groups = f"{rules.k} {'clusters' if rules.names is None else 'groups'}"
+    least = np.where(not_one & (lower == 1), 2, lower)
+    least = least.min(axis=0) if if_used else least.sum(axis=0)
+    most = np.where(not_one & (upper == 1), 0, upper).sum(axis=0)
+    for level, name in enumerate(names):
+        items = np.flatnonzero(members[:, level])
+        if len(items) == 1 and not_one[:, level].all():
+            raise ValueError(
+                f"Only {name_rows(rules.rows, items)} has {name}, and so cannot help being alone. "
+                "Leave that level out of never_alone."
+            )
+        if not least[level] <= len(items) <= most[level]:
+            few = len(items) < least[level]
+            limit = f"need at least {least[level]}" if few else f"take at most {most[level]}"
+            raise ValueError(
+                f"The quota on {name} cannot be met: {groups} {limit}, but there are "
+                f"{len(items)}. Change the quota, or use {'fewer' if few else 'more'} of them."
+            )
 
 
 def check_contradictions(rules: RuleSet, allowed: np.ndarray | None, attempt: np.ndarray) -> None:
@@ -69,7 +93,7 @@ def explain_impossible(rules: RuleSet, allowed: np.ndarray | None) -> str:
 
 
 class _Suspects:
-    """The rules that could be dropped: each list, and then each item's forbidden placements.
+    """The rules that could be dropped: each list, each item's forbidden placements, each quota.
 
     A mask over them stands for a problem. It is about all items if ``whole``, and otherwise about
     the items that the mask mentions.
@@ -80,8 +104,9 @@ class _Suspects:
         together, apart, _ = rules.links
         barred = np.flatnonzero(False if allowed is None else ~allowed.all(axis=1))
         self.lists = together.join(apart).join(Lists(np.arange(len(barred)), barred))
-        self.count = self.lists.n_lists
-        self.kind = np.repeat([0, 1, 2], [together.n_lists, apart.n_lists, len(barred)])
+        counts = [together.n_lists, apart.n_lists, len(barred), len(rules.quotas.names)]
+        self.lists = self.lists.join(Lists(*np.nonzero(rules.quotas.members.T)))
+        self.count, self.kind = sum(counts), np.repeat([0, 1, 2, 3], counts)
 
     def around(self, items: np.ndarray) -> np.ndarray:
         """Return the mask of the rules that are connected to ``items`` through shared items."""
@@ -95,7 +120,8 @@ class _Suspects:
         """Tell whether the kept rules and the bounds are proved impossible in this time."""
         entries = [(kept & (self.kind == kind))[self.lists.ids] for kind in range(3)]
         together, apart = (self.lists.select(entry) for entry in entries[:2])
-        rules = self.rules.with_links(make_links(together, apart, self.rules.rows))
+        quotas = self.rules.quotas.select(kept[self.kind == 3])
+        rules = self.rules.replace(make_links(together, apart, self.rules.rows), quotas)
         table, barred = None, self.lists.items[entries[2]]
         if self.allowed is not None:
             table = np.zeros(self.allowed.shape)
@@ -132,6 +158,9 @@ class _Suspects:
             f"{name} for {name_rows(rules.rows, np.unique(items[entries]))}"
             for kind, name in enumerate(("together", "apart", "the allowed placements"))
             if (entries := (kept & (self.kind == kind))[ids]).any()
+        ]
+        parts += [
+            f"the quota on {name}" for name in rules.quotas.select(kept[self.kind == 3]).names
         ]
         return (
             f"These rules cannot all be met in {groups} within the bounds: {'; '.join(parts)}. "

@@ -57,16 +57,18 @@ def solve_program(
         constraints.append((sums(cluster, k, amount[unit]), lower, upper))
     if len(units.lists):
         constraints.append(_apart(rules, unit, cluster, others, labels))
+    costs = (scores.max(axis=1, keepdims=True) - scores)[row, cluster]
+    if rules.quotas.names:
+        constraints += _quotas(rules, unit, cluster, others, labels)
+        costs = np.pad(costs, (0, constraints[-1][0].shape[1] - len(costs)))
+        for matrix, *_ in constraints:
+            matrix.resize(matrix.shape[0], len(costs))
     result = scipy.optimize.milp(
-        (scores.max(axis=1, keepdims=True) - scores)[row, cluster],
-        constraints=constraints,
-        integrality=1,
-        bounds=(0, 1),
-        options=options,
+        costs, constraints=constraints, integrality=1, bounds=(0, 1), options=options
     )
     if result.x is None:
         return Outcome(None, result.status == 2)
-    return Outcome(cluster[result.x > 0.5])
+    return Outcome(cluster[result.x[: len(cluster)] > 0.5])
 
 
 def _apart(
@@ -88,3 +90,36 @@ def _apart(
         other, number = lists[others].nonzero()
         room -= np.isin(keys, number.astype(np.int64) * k + labels[others[other]])
     return matrix, 0, room
+
+
+def _quotas(
+    rules: RuleSet,
+    unit: np.ndarray,
+    cluster: np.ndarray,
+    others: np.ndarray,
+    labels: np.ndarray | None,
+) -> list[tuple[Any, Any, Any]]:
+    """Return the constraints on the counts of levels.
+
+    A count that must differ from one gets a further binary variable ``y``, with
+    ``2 y <= count <= n y``.
+    """
+    quotas, levels = rules.quotas, rules.unit_levels
+    held = np.zeros_like(quotas.lower)
+    if labels is None:
+        spare = levels[others].sum(axis=0)
+        quotas = quotas._replace(lower=quotas.lower - spare, not_one=quotas.not_one & (spare == 0))
+    else:
+        np.add.at(held, labels[others], levels[others])
+    _, lower, upper, not_one, _, if_used = quotas.beside(held, quotas.members)
+    variable, level = np.nonzero(levels[unit])
+    entries = levels[unit[variable], level], (cluster[variable] * held.shape[1] + level, variable)
+    counts = scipy.sparse.csr_matrix(entries, shape=(held.size, len(unit)))
+    paired = np.flatnonzero(not_one)
+    most = np.broadcast_to(levels.sum(axis=0), held.shape).ravel()[paired]
+    twice, wholly = (
+        scipy.sparse.hstack([counts[paired], scipy.sparse.diags(-times.astype(float))], "csr")
+        for times in (np.full(len(paired), 2), most)
+    )
+    bounded = counts, 0 if if_used else lower.ravel(), upper.ravel()
+    return [bounded, (twice, 0, np.inf), (wholly, -np.inf, 0)] if len(paired) else [bounded]

@@ -12,7 +12,14 @@ import numpy as np
 
 from pymc_microcluster._numba._jit import hot, kernel
 from pymc_microcluster.numerics._random import accept, random_index, shuffle
+from pymc_microcluster.samplers.rules._quotas import (
+    QuotaScorer,
+    count_item,
+    count_off,
+    quota_scorer,
+)
 from pymc_microcluster.samplers.rules._rule_set import RuleSet, Units, unit_size
+from pymc_microcluster.samplers.rules._swap_scores import NOBODY
 from pymc_microcluster.samplers.rules._tally import change_tally, count_clashes, empty_tally
 
 #: A unit considers at most this many clusters, and this many partners for a swap.
@@ -41,6 +48,8 @@ class _Repair(NamedTuple):
         ``(unit, cluster)`` preferences, where minus infinity forbids. It may have no rows.
     typical
         The load that counts as much as one item.
+    quotas
+        The counts of levels, with units for items.
     """
 
     labels: np.ndarray
@@ -51,6 +60,7 @@ class _Repair(NamedTuple):
     distance: np.ndarray
     table: np.ndarray
     typical: float
+    quotas: QuotaScorer
 
 
 def repair(
@@ -78,6 +88,7 @@ def repair(
         _distances(rules.log_w > -np.inf),
         np.empty((0, 0)) if table is None else np.require(table, np.float64, ["C", "W"]),
         max(float(rules.loads.weights.mean()), 1.0),
+        quota_scorer(rules.quotas, rules.unit_levels),
     )
     _search(rng, units, state, float(scale), sweeps)
     return state.labels[units.of_item]
@@ -91,12 +102,17 @@ def _distances(possible: np.ndarray) -> np.ndarray:
 
 
 @hot
-def _fault(units: Units, state: _Repair, cluster: int, more_items: int, more_load: int) -> float:
+def _fault(units: Units, state: _Repair, cluster: int, joining: int, leaving: int) -> float:
     """Return the cluster's penalty after a change. It is convex, so that an excess spreads out."""
-    size, load = state.sizes[cluster] + more_items, state.loads[cluster] + more_load
+    size, load = state.sizes[cluster], state.loads[cluster]
+    if joining != NOBODY:
+        size, load = size + unit_size(units, joining), load + units.load[joining]
+    if leaving != NOBODY:
+        size, load = size - unit_size(units, leaving), load - units.load[leaving]
     last = min(size, state.distance.shape[1] - 1)
     off = state.distance[cluster if len(state.distance) > 1 else 0, last] + size - last
     off += max(load - units.max_load[cluster], units.min_load[cluster] - load, 0) / state.typical
+    off += count_off(state.quotas, cluster, joining, leaving)
     return 2 * off - math.log1p(off) if off > 0 else 0.0
 
 
@@ -122,8 +138,18 @@ def _shift(units: Units, state: _Repair, unit: int, sign: int) -> int:
         broken = -_clashes(units, state, unit, cluster) - int(state.faults[cluster] > 0)
     state.sizes[cluster] += sign * unit_size(units, unit)
     state.loads[cluster] += sign * units.load[unit]
-    state.faults[cluster] = _fault(units, state, cluster, 0, 0)
+    count_item(state.quotas, unit, cluster, sign)
+    state.faults[cluster] = _fault(units, state, cluster, NOBODY, NOBODY)
     return broken + int(state.faults[cluster] > 0)
+
+
+@hot
+def _are_alike(units: Units, state: _Repair, unit: int, other: int) -> bool:
+    for level in range(state.quotas.members.shape[1]):
+        if state.quotas.members[unit, level] != state.quotas.members[other, level]:
+            return False
+    same_size = unit_size(units, unit) == unit_size(units, other)
+    return same_size and units.load[unit] == units.load[other]
 
 
 @hot
@@ -132,22 +158,23 @@ def _cost(
 ) -> float:
     """Return what it costs to move ``unit``, which is out of the tally, or to swap it."""
     origin, table = state.labels[unit], state.table
-    size, load, loss = unit_size(units, unit), units.load[unit], 0.0
+    loss = 0.0
     if len(table):
         loss = table[unit, origin] - table[unit, target]
         loss += table[partner, target] - table[partner, origin] if partner >= 0 else 0.0
     if loss == np.inf:
         return np.inf
     if partner >= 0:
-        size, load = size - unit_size(units, partner), load - units.load[partner]
         _note(units, state, partner, -1)
     cost = float(_clashes(units, state, unit, target) - _clashes(units, state, unit, origin))
     if partner >= 0:
         cost += _clashes(units, state, partner, origin) - _clashes(units, state, partner, target)
         _note(units, state, partner, 1)
-        if size == 0 and load == 0 and not units.is_linked[unit]:
+        if _are_alike(units, state, unit, partner) and not units.is_linked[unit]:
             return np.inf
-    cost += _fault(units, state, origin, -size, -load) + _fault(units, state, target, size, load)
+    cost += _fault(units, state, origin, partner, unit) + _fault(
+        units, state, target, unit, partner
+    )
     return cost - state.faults[origin] - state.faults[target] + scale * loss
 
 
@@ -159,7 +186,7 @@ def _search(
     order: Any = np.arange(len(labels))
     k, broken = len(faults), 0
     for cluster in range(k):
-        faults[cluster] = _fault(units, state, cluster, 0, 0)
+        faults[cluster] = _fault(units, state, cluster, NOBODY, NOBODY)
         broken += faults[cluster] > 0
     for unit in order:
         broken += _shift(units, state, unit, 1)

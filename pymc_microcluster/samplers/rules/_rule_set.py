@@ -14,6 +14,7 @@ from pymc_microcluster.samplers.assignment._bounds import sizes_from_table
 from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope, solve_flow
 from pymc_microcluster.samplers.rules._links import Links, index_by
 from pymc_microcluster.samplers.rules._loads import Loads, no_loads, sum_by
+from pymc_microcluster.samplers.rules._quotas import LevelQuotas, no_quotas
 
 #: Prices come from at most this many rows, or from 64 for each cluster up to two for each item.
 PRICE_ROWS = 4096
@@ -54,7 +55,7 @@ class Units(NamedTuple):
 
 
 class RuleSet:
-    """Links, possible sizes and bounds on loads, for labels in ``0..k-1``.
+    """Links, possible sizes, bounds on loads and quotas, for labels in ``0..k-1``.
 
     ``log_w`` holds the log-weights of the sizes, in one row for all clusters or a row for each.
     Sizes beyond its width are impossible. Errors speak of ``rows`` and ``names`` if they are given,
@@ -69,18 +70,20 @@ class RuleSet:
         loads: Loads | None = None,
         rows: pd.Index | None = None,
         names: pd.Index | None = None,
+        quotas: LevelQuotas | None = None,
     ) -> None:
         self.links, self.k, self.n, self.names = links, k, len(links.unit), names
         self.log_w = np.zeros((1, self.n + 1)) if log_w is None else log_w[:, : self.n + 1]
         self.is_weighted = loads is not None
         self.loads = no_loads(self.n, k) if loads is None else loads
         self.rows = self.n if rows is None else rows
+        self.quotas = quotas or no_quotas(self.n, k)
 
-    def with_links(self, links: Links) -> "RuleSet":
-        """Return the same bounds with other links."""
+    def replace(self, links: Links, quotas: LevelQuotas) -> "RuleSet":
+        """Return the same bounds with other links and quotas."""
         rows = self.rows if isinstance(self.rows, pd.Index) else None
         loads = self.loads if self.is_weighted else None
-        return RuleSet(links, self.k, self.log_w, loads, rows, self.names)
+        return RuleSet(links, self.k, self.log_w, loads, rows, self.names, quotas)
 
     @cached_property
     def units(self) -> Units:
@@ -121,8 +124,15 @@ class RuleSet:
             return False
         sized = self.log_w[np.arange(self.k) % len(self.log_w), sizes].min() > -np.inf
         return bool(sized) and not (
-            self.links.broken_by(labels).size or self.loads.broken_by(labels).size
+            self.links.broken_by(labels).size
+            or self.loads.broken_by(labels).size
+            or self.quotas.broken_by(labels).any()
         )
+
+    @cached_property
+    def unit_levels(self) -> np.ndarray:
+        """How many items of each unit have each level of the quotas."""
+        return self.by_unit(self.quotas.members.astype(np.int32)).astype(np.int32)
 
     def by_unit(self, table: np.ndarray) -> np.ndarray:
         """Add up the rows of each unit's items."""

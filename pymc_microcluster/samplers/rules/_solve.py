@@ -145,9 +145,11 @@ def _out_of_time(rules: RuleSet, labels: np.ndarray) -> str:
         fault = f"the links of {name_rows(rules.rows, items)}"
     elif (clusters := rules.loads.broken_by(labels)).size:
         fault = f"the bounds of {rules.name_clusters(clusters)}"
+    elif (levels := rules.quotas.broken_by(labels).any(axis=0)).any():
+        fault = f"the quota on {rules.quotas.select(levels).names[0]}"
     else:
         fault = "the rules on sizes"
     return (
         f"No labels that meet every rule were found in {SEARCH_SECONDS:g} seconds, though some may "
-        f"exist. The last attempt broke {fault}. Widen the bounds or drop some links."
+        f"exist. The last attempt broke {fault}. Widen the bounds or drop some rules."
     )

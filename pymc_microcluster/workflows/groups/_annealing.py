@@ -7,8 +7,8 @@ import numpy as np
 from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope
 from pymc_microcluster.samplers.rules._balance import Balance
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
+from pymc_microcluster.samplers.rules._sampler import RuleSampler
 from pymc_microcluster.samplers.rules._solve import nearby_labels
-from pymc_microcluster.samplers.rules._sweep import RuleSampler
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._rules import Rules
 from pymc_microcluster.workflows.groups._starts import SAMPLE_ROWS, Starts, find_starts

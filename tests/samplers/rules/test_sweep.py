@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_microcluster.samplers.rules import _sweep
+from pymc_microcluster.samplers.rules import _sampler, _sweep
 from pymc_microcluster.samplers.rules._balance import Balance
 from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.samplers.rules._loads import check_loads
 from pymc_microcluster.samplers.rules._rule_set import RuleSet, size_table
-from pymc_microcluster.samplers.rules._sweep import RuleSampler
+from pymc_microcluster.samplers.rules._sampler import RuleSampler
 from pymc_microcluster.samplers.rules._tally import change_tally, count_clashes, empty_tally
 from tests.enumeration import all_assignments, assert_frequencies
 from tests.samplers.rules.oracle import linked, within
@@ -64,7 +64,7 @@ def test_each_move_is_exact(monkeypatch, move):
 
 
 def test_small_guided_blocks_are_exact_with_no_slack(monkeypatch):
-    monkeypatch.setattr(_sweep, "_FEW_UNITS", 0)
+    monkeypatch.setattr(_sampler, "_FEW_UNITS", 0)
     monkeypatch.setattr(_sweep, "_TIGHT_ARRANGEMENTS", 16)
     monkeypatch.setattr(_sweep, "MAX_ARRANGEMENTS", 81)
     check(0.5, 0.5, {}, WEIGHTS)
@@ -75,7 +75,7 @@ def test_links_under_exact_sizes():
 
 
 def test_balance_with_every_other_rule(monkeypatch):
-    monkeypatch.setattr(_sweep, "_FEW_UNITS", 0)
+    monkeypatch.setattr(_sampler, "_FEW_UNITS", 0)
     only(monkeypatch, "reseat_units")
     check(0.2, 0.8, LINKS, WEIGHTS, BALANCE)
 

@@ -7,12 +7,14 @@ import pytest
 
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import make_weights
-from pymc_microcluster.samplers.rules import _balance, _sweep
+from pymc_microcluster.samplers.rules import _balance, _sampler, _sweep
 from pymc_microcluster.samplers.rules._balance import Balance
 from pymc_microcluster.samplers.rules._link_scorer import link_scorer
 from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.samplers.rules._loads import check_loads
+from pymc_microcluster.samplers.rules._quotas import LevelQuotas
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
+from pymc_microcluster.samplers.rules._ties import Ties
 from tests.enumeration import all_assignments, assert_kept
 from tests.samplers.rules.oracle import linked, within
 
@@ -22,7 +24,7 @@ LINKS = {"together": [[0, 3]], "apart": [[1, 2]]}
 
 def only(monkeypatch, kept):
     for move in set(MOVES) - {kept}:
-        monkeypatch.setattr(_sweep, move, lambda *args: None)
+        monkeypatch.setattr(_sampler if move == "swap_units" else _sweep, move, lambda *args: None)
 
 
 @pytest.mark.parametrize(
@@ -59,8 +61,9 @@ def test_weights_of_sizes_with_loads_and_balance(monkeypatch, move, guided):
     only(monkeypatch, move)
     # Blocks are then smaller than the unions that they are drawn from.
     small = {"_ARRANGEMENTS": 4, "_TIGHT_ARRANGEMENTS": 4, "MAX_ARRANGEMENTS": 9}
-    for name, value in (small | {"_FEW_UNITS": 0 if guided else 24}).items():
+    for name, value in small.items():
         monkeypatch.setattr(_sweep, name, value)
+    monkeypatch.setattr(_sampler, "_FEW_UNITS", 0 if guided else 24)
     n, k, rng = 6, 3, np.random.default_rng(1)
     table, log_w = rng.normal(size=(n, k)), rng.normal(size=(k, n + 1))
     weights = np.array([1, 1, 2, 1, 3, 1])
@@ -73,7 +76,45 @@ def test_weights_of_sizes_with_loads_and_balance(monkeypatch, move, guided):
     logp = table[np.arange(n), states].sum(axis=1) + log_w[np.arange(k), members.sum(1)].sum(1)
     logp -= (excess**2).sum(axis=2) @ balance.precision / 2
     links = check_links(LINKS["together"], LINKS["apart"], n)
-    sampler = _sweep.RuleSampler(RuleSet(links, k, loads=check_loads(weights, k, 1, 5)), balance)
+    sampler = _sampler.RuleSampler(RuleSet(links, k, loads=check_loads(weights, k, 1, 5)), balance)
+    assert_kept(lambda rng, labels: sampler.update(rng, table, labels, log_w=log_w), states, logp)
+
+
+@pytest.mark.parametrize(
+    ("move", "shares"),
+    [
+        *((move, None) for move in MOVES[:3]),
+        ("swap_units", (0.0, 0.0, 0.0)),
+        ("swap_units", (1.0, 1.0, 1.0)),
+        ("swap_units", (0.0, 1.0, 1.0)),
+        ("swap_units", (0.0, 0.0, 1.0)),
+    ],
+    ids=[*MOVES[:3], "any two", "companions", "friends", "nearby"],
+)
+def test_ties_and_quotas(monkeypatch, move, shares):
+    only(monkeypatch, move)
+    n, k, rng = 7, 3, np.random.default_rng(3)
+    table, log_w = rng.normal(0, 0.5, (n, k)), rng.normal(0, 0.5, (k, n + 1))
+    pairs, scores = np.array([[1, 4], [4, 1], [0, 5], [2, 6], [6, 5]]), [0.4, 0.5, 0.8, -1, 1]
+    members = np.array([[1, 1, 0, 0, 1, 0, 1], [0, 0, 1, 1, 0, 1, 1]], bool).T
+    lower, upper = np.array([[0, 0], [0, 1], [0, 0]]), np.array([[4, 2], [4, 3], [2, 3]])
+    quotas = LevelQuotas(members, lower, upper, np.tile([True, False], (k, 1)), ("a", "b"))
+    states = all_assignments(n, k)
+    counts = np.einsum("sik,il->skl", states[:, :, None] == np.arange(k), members * 1)
+    legal = ((counts >= lower) & (counts <= upper)).all((1, 2)) & (counts[..., 0] != 1).all(1)
+    states = states[legal & [linked(z, together=[[0, 3]]) for z in states]]
+    sizes = (states[:, :, None] == np.arange(k)).sum(1)
+    logp = table[np.arange(n), states].sum(1) + log_w[np.arange(k), sizes].sum(1)
+    logp += (states[:, pairs[:, 0]] == states[:, pairs[:, 1]]) @ scores
+    rules = RuleSet(check_links([[0, 3]], None, n), k, quotas=quotas)
+    nearby = np.column_stack([np.roll(np.arange(n), 1), [2, 2, 5, 4, 1, 2, 1]])
+    sampler = _sampler.RuleSampler(rules, ties=Ties(pairs, np.array(scores)), nearby=nearby)
+    if shares:
+        sampler._swaps = sampler._swaps._replace(shares=shares)
+    else:
+        sampler._swaps = sampler._swaps._replace(tries=0.0)
+    # The sampler would undo a sweep that broke a quota, and so hide the fault.
+    monkeypatch.setattr(LevelQuotas, "broken_by", lambda *_: np.zeros(1, bool))
     assert_kept(lambda rng, labels: sampler.update(rng, table, labels, log_w=log_w), states, logp)
 
 
@@ -83,7 +124,7 @@ def test_blocks_are_chosen_blind_to_the_labels(monkeypatch):
         monkeypatch.setattr(_sweep, name, 2)
     monkeypatch.setattr(_sweep, "_BLOCKS", 1)
     states, table = all_assignments(4, 2), np.array([[0, 2.0], [0, 1], [0, 0], [1, 0]])
-    sampler = _sweep.RuleSampler(RuleSet(check_links(None, None, 4), 2))
+    sampler = _sampler.RuleSampler(RuleSet(check_links(None, None, 4), 2))
     logp = table[np.arange(4), states].sum(axis=1)
     assert_kept(lambda rng, labels: sampler.update(rng, table, labels), states, logp)
 
@@ -96,7 +137,7 @@ def test_the_balance_scores_are_changes_in_its_term():
         excess = np.equal.outer(range(3), z) @ balance.features - balance.targets
         return -(excess**2).sum(axis=1) @ balance.precision / 2
 
-    scorer = _balance.balance_scorer(balance, RuleSet(check_links(None, None, 5), 3))
+    scorer = _balance.balance_scorer(balance, 5, 3)
     for item, cluster in enumerate(labels):
         _balance._add(scorer, item, cluster)
     swap = _balance._swap_score(scorer, 0, 1, 0, 1)
