@@ -16,6 +16,7 @@ import numba
 from numba.core import caching, serialize
 
 from pymc_microcluster._numba._stamps import stamp
+from pymc_microcluster._runtime._ahead import report_missing
 
 _DIGEST_BYTES = 32
 #: Entries that nobody has loaded for 30 days are deleted when their folder gets a new one.
@@ -28,6 +29,24 @@ def cached(dispatcher: Any) -> Any:
     return dispatcher
 
 
+class _Probing:
+    """Tries a folder once, where Numba's ``TemporaryFile`` retries almost for ever on Windows."""
+
+    def ensure_cache_path(self: Any) -> None:
+        folder = Path(self.get_cache_path())
+        folder.mkdir(parents=True, exist_ok=True)
+        probe = folder / uuid.uuid4().hex
+        probe.touch(exist_ok=False)
+        probe.unlink()
+
+
+class _Store(caching.CompileResultCacheImpl):
+    _locator_classes = tuple(
+        type(base.__name__, (_Probing, base), {})
+        for base in caching.CompileResultCacheImpl._locator_classes
+    )
+
+
 class _Cache(caching.NullCache):
     def __init__(self, function: Any) -> None:
         self._function = function
@@ -36,6 +55,8 @@ class _Cache(caching.NullCache):
         target_context.refresh()
         with contextlib.suppress(Exception):  # Unpickling can raise anything.
             store, path = self._entry(sig, target_context.codegen())
+            if not path.exists():
+                report_missing(path)
             stored = path.read_bytes()
             content = stored[_DIGEST_BYTES:]
             if stored[:_DIGEST_BYTES] == _digest(path, content):
@@ -62,7 +83,7 @@ class _Cache(caching.NullCache):
                         other.unlink()
 
     def _entry(self, sig: Any, codegen: Any) -> tuple[Any, Path]:
-        store = caching.CompileResultCacheImpl(self._function)
+        store = _Store(self._function)
         machine = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
         name = f"{self._function.__name__.strip('<>')}-{stamp(self._function, sig, machine)[:32]}"
         return store, Path(store.locator.get_cache_path(), f"{name}.nbc")

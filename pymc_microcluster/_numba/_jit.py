@@ -1,7 +1,6 @@
 """How this package compiles: through ``_tuned``, or ``_plain`` if Numba's private parts differ."""
 
 import functools
-import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -18,13 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 wide: Any = np.int64
 
 backend: Any = _plain
-#: Numba holds this while it compiles.
-compiler_lock: Any = threading.RLock()
 try:
     if not numba.config.DISABLE_JIT:
-        from numba.core.compiler_lock import global_compiler_lock
-
-        compiler_lock = global_compiler_lock
         from pymc_microcluster._numba._trial import checked_backend
 
         backend = checked_backend()

@@ -19,6 +19,23 @@ NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites"}
 
 
+class _Flags(compiler.Flags):
+    """Numba's flags, with a quicker hash and comparison that give the same answers.
+
+    They are part of a key that is looked up dozens of times for each indexing of an array, which
+    otherwise takes a quarter of the time to compile.
+    """
+
+    __slots__ = ()
+    _DEFAULTS, _HASH = compiler.Flags().values(), hash(compiler.Flags())
+
+    def values(self) -> dict[str, Any]:
+        return self._DEFAULTS | self._values
+
+    def __hash__(self) -> int:
+        return self._HASH
+
+
 class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Leave out Numba's first round, which the optimisation of the whole kernel repeats."""
@@ -51,6 +68,7 @@ class KernelCompiler(compiler.Compiler):
         """Compile ``func`` with its helpers."""
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
+        self.state.flags = _Flags(self.state.flags)
         thresholds = gc.get_threshold()
         gc.set_threshold(thresholds[0] and _OBJECTS_BETWEEN_COLLECTIONS)
         try:
@@ -73,7 +91,7 @@ class _HelperCompiler(compiler.Compiler):
 
 def compile_helper(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Translate ``function`` for these types of arguments, and return Numba's result."""
-    target, flags = registry.cpu_target, compiler.Flags()
+    target, flags = registry.cpu_target, _Flags()
     target.options.parse_as_flags(flags, {"nopython": True, **options})
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     typing, context = target.typing_context, target.target_context

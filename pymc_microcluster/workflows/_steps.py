@@ -61,7 +61,7 @@ class StepChains:
         for step, own in zip(steps, rng.spawn(len(steps)), strict=True):
             step.set_rng(own)
         for draw in itertools.count():
-            stats = {}
+            stats: dict[str, Any] = {}
             for step in steps:
                 step.tune = draw < self._tune
                 point, [found] = step.step(point)

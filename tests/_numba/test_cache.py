@@ -58,6 +58,11 @@ def test_a_full_disk_costs_a_compilation(monkeypatch):
     assert compiles() and compiles()
 
 
+def test_a_folder_is_not_probed_by_a_temporary_file(monkeypatch):
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: pytest.fail("Windows would hang."))
+    assert compiles() and not compiles()
+
+
 def test_entries_out_of_use_are_deleted(tmp_path):
     assert compiles()
     [used] = tmp_path.rglob("*.nbc")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_microcluster._runtime._ahead import compiles_ahead
 from pymc_microcluster._runtime._checks import RandomSeed
 from pymc_microcluster.decision._action import bayes_action
 from pymc_microcluster.decision._constraints import check_constraints
@@ -23,6 +24,7 @@ from pymc_microcluster.diagnostics._permuting import permute_parameters
 from pymc_microcluster.diagnostics._relabel import kinds_of
 from pymc_microcluster.numerics._labels import match_labels
 from pymc_microcluster.tables._columns import Fields
+from pymc_microcluster.workflows import _rehearsals
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._result import ClusteringResult, result_fields
 from pymc_microcluster.workflows._sampling import check_sampling, run_chains
@@ -73,6 +75,7 @@ class SurveyResult(ClusteringResult):
             plot_membership(self.idata, var_name="theta", ax=ax)
 
 
+@compiles_ahead(_rehearsals.search)
 def sort_survey(
     responses: Any,
     k: Any,
