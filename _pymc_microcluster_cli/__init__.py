@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from _pymc_microcluster_cli._commands import run
 
-        with plain_warnings():
+        with plain_warnings(options.flags):
             run(options)
         sys.stdout.flush()
     except KeyboardInterrupt as stop:
@@ -32,6 +32,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if options.traceback:
             raise
-        print(f"Error: {describe_error(error)}", file=sys.stderr)
+        print(f"Error: {describe_error(error, options.flags)}", file=sys.stderr)
         return 1
     return 0

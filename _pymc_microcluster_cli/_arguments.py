@@ -85,12 +85,13 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="FILE",
             type=Path,
             nargs="+" if name == "deduplicate" else 1,
-            help="a CSV, TSV, Excel or Parquet file",
+            help="a CSV, TSV, Excel, Parquet or JSON Lines file; text may be gzipped",
         )
         add_flags(command.add_argument_group("the task"))
         _output(command.add_argument_group("output"))
         _reading(command.add_argument_group("reading (recognised from the file by default)"))
         _sampling(command.add_argument_group("sampling"))
+        command.set_defaults(flags=set(command._option_string_actions))
     return parser
 
 

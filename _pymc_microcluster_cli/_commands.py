@@ -24,6 +24,7 @@ from _pymc_microcluster_cli._outputs import (
     print_summary,
     write_outputs,
 )
+from pymc_microcluster.tables._frames import list_columns
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits
 from pymc_microcluster.workflows.groups._rule_arguments import check_keys, lists_in_column
@@ -104,7 +105,9 @@ def _groups(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> A
 def _documents(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> Any:
     names = list(file.table.columns)
     if options.column is None and len(names) > 1:
-        raise ValueError(f"Name the column of texts with --column. The columns are {names}.")
+        raise ValueError(
+            f"Name the column of texts with --column. The columns are {list_columns(names)}."
+        )
     column = find_column("--column", options.column or names[0], file.table)
     if pd.api.types.is_numeric_dtype(file.table[column]):
         raise ValueError(f"The column {column!r} holds numbers. Name the texts with --column.")

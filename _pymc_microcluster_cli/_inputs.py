@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.tables._cells import fold
+from pymc_microcluster.tables._cells import fold, quoted
+from pymc_microcluster.tables._frames import list_columns
 from pymc_microcluster.tables._keys import key_text, read_keys
 from pymc_microcluster.tables._options import split_cells
 from pymc_microcluster.tables.files._read import TableFile, read_file
@@ -66,7 +67,7 @@ def with_keys(file: TableFile, arguments: list[Any]) -> TableFile:
     for name in {name for x in arguments for name in (x if isinstance(x, list) else [x])}:
         typed, written = (pd.factorize(read_keys(x[name])[0])[0] for x in (table, file.cells))
         if (typed != written).any():
-            table[name] = file.cells[name]
+            table[name] = file.cells[name].astype(object)
     return file._replace(table=table)
 
 
@@ -74,7 +75,9 @@ def find_column(flag: str, name: str, table: pd.DataFrame) -> str:
     """Return the column that a flag names, regardless of case and spacing."""
     found = [name] if name in table else [other for other in table if _key(other) == _key(name)]
     if len(found) != 1:
-        raise ValueError(f"{flag} names {name!r}, but the columns are {list(table.columns)}.")
+        raise ValueError(
+            f"{flag} names {name!r}, but the columns are {list_columns(table.columns)}."
+        )
     return found[0]
 
 
@@ -105,8 +108,8 @@ def read_allowed(cells: pd.Series, k: int | list[str]) -> np.ndarray:
     for position, listed in enumerate(split_cells(cells, groups)):
         if unknown := [name for name in listed if key_text(name) not in groups]:
             raise ValueError(
-                f"--allowed has {unknown[0]!r:.60} in row {cells.index[position]}, but the groups "
-                f"are {groups}."
+                f"--allowed has {quoted(unknown[0])} in row {cells.index[position]}, but the "
+                f"groups are {groups}."
             )
         if listed:
             allowed[position] = np.isin(groups, list(map(key_text, listed)))

@@ -5,19 +5,19 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
-_ARGUMENTS = (
-    "min_size|max_size|header_line|block_on|must_agree|one_per_source|random_seed|n_top_words"
-)
-#: These are ordinary words too, so they are taken for flags only where they are set.
+#: Arguments with an underscore are always named as flags. The others are ordinary words too, so
+#: they are taken for flags only where they are set.
 _WORDS = "decimal|encoding|sheet|separator|fields|draws|shared|source|balance|weights|embeddings"
 _PYTHON = re.compile(
     rf"fields=\{{'(?P<column>[^']*)': '(?P<kind>\w+)'\}}|(?<!\w)'[^']*'"
-    rf"|\b(?P<name>{_ARGUMENTS}|(?:k|{_WORDS})(?==))\b(?P<equals>=(?=\w)|=)?"
+    rf"|(?<![\w./\\-])(?P<name>[a-z]+(?:_[a-z]+)+|(?:k|{_WORDS})(?==))\b(?!\.\w|[/\\])(?P<equals>=(?=\w)|=)?"
     rf"|(?P<verb>\b(?:[Ss]et|[Uu]se|[Pp]ass|leave|it in) )(?P<word>{_WORDS})\b(?!=)"
 )
+_FLAG = re.compile(r"(?<![\w-])--?[a-z][a-z-]*")
+_LONG_CELL = re.compile(r"""(?<!\w)(['"])((?:(?!\1).){60})(?:(?!\1).){200,}\1""", re.DOTALL)
 _QUOTED = re.compile(r"'([^']*)'")
 #: Other wording that fits a call in Python, with what takes its place.
 _PHRASES: dict[str, Any] = {
@@ -53,17 +53,26 @@ def say(text: str) -> None:
     print(lines.encode(encoding, "replace").decode(encoding), flush=True)
 
 
-def describe_error(error: Exception) -> str:
+def describe_error(error: Exception, flags: Collection[str]) -> str:
     """Return the one message that the user gets."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else f"{error.strerror}."
     if isinstance(error, ValueError | MemoryError | ImportError):
-        return in_flags(str(error)) or "There is not enough memory."
-    return f"Unexpected {type(error).__name__}: {error}. Add --traceback to see where it arose."
+        return in_flags(str(error), flags) or "There is not enough memory."
+    what = f"{type(error).__name__}: {error!s:.1000}"
+    return f"Unexpected {what}. Add --traceback to see where it arose."
 
 
-def in_flags(message: str) -> str:
-    """Name flags where a message names the arguments of a Python function."""
+def in_flags(message: str, flags: Collection[str]) -> str:
+    """Name the command's ``flags`` where a message names the arguments of a Python function."""
+
+    def if_known(replacement: Any) -> Any:
+        def replace(match: re.Match[str]) -> str:
+            text = replacement(match) if callable(replacement) else match.expand(replacement)
+            is_known = set(_FLAG.findall(text)) <= {*flags, *_FLAG.findall(match[0])}
+            return text if is_known else match[0]
+
+        return replace
 
     def flag(match: re.Match[str]) -> str:
         if match["kind"]:
@@ -76,9 +85,9 @@ def in_flags(message: str) -> str:
             return dashes + name.replace("_", "-") + (" " if valued else "")
         return match[0]
 
-    message = _PYTHON.sub(flag, message)
+    message = _PYTHON.sub(if_known(flag), _LONG_CELL.sub(r"\1\2...\1", message))
     for phrase, replacement in _PHRASES.items():
-        message = re.sub(phrase, replacement, message)
+        message = re.sub(phrase, if_known(replacement), message)
     return for_terminal(message)
 
 
@@ -88,14 +97,14 @@ def _kinds(words: list[str]) -> str:
 
 
 @contextlib.contextmanager
-def plain_warnings() -> Iterator[None]:
+def plain_warnings(flags: Collection[str]) -> Iterator[None]:
     """Print each warning that is meant for users once, as a sentence."""
     seen = set()
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, UserWarning) and str(message) not in seen:
             seen.add(str(message))
-            print(f"Warning: {in_flags(str(message))}", file=sys.stderr)
+            print(f"Warning: {in_flags(str(message), flags)}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -1,7 +1,9 @@
 """The files that a command writes, and its summary."""
 
+import functools
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from _pymc_microcluster_cli._messages import for_terminal, say
-from pymc_microcluster._runtime._atomic import check_path, check_writable, replacing
+from pymc_microcluster._runtime._atomic import (
+    SavedElsewhereWarning,
+    check_path,
+    check_writable,
+    free_name,
+    replacing,
+)
 from pymc_microcluster.linkage.review._accuracy import estimate
 from pymc_microcluster.linkage.review._audit import Design, fingerprint
 from pymc_microcluster.linkage.review._cells import with_cells
@@ -20,6 +28,7 @@ from pymc_microcluster.tables.files._write import check_fits, check_format, writ
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 #: The summary lists at most this many clusters or columns.
 _SHOWN = 20
+_WIDEST = 60
 _TOO_WIDE = ["stable", "typical_documents"]
 
 
@@ -58,22 +67,48 @@ def write_outputs(
 ) -> list[str]:
     """Write the table, the result and the plot, and return a sentence about each."""
     named = {unused_name(name, file.table): column for name, column in added.items()}
-    output = _free(options.output, options.overwrite)
-    write_table(output, file, named, escape=options.escape)
+    output = _write(options.output, options, _table_writer(options, file, named))
     *others, last = named
     written = [f"Wrote {output}, with the new columns {', '.join(others)} and {last}."]
     if options.save:
-        result.save(path := _free(options.save, options.overwrite))
-        written.append(f"Saved the result as {path}.")
+        written.append(f"Saved the result as {_write(options.save, options, result.save)}.")
     if options.plot:
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(10, 4.2), layout="constrained")
-        result.plot(ax=figure.subplots(1, 2))
-        with replacing(path := _free(options.plot, options.overwrite)) as picture:
-            figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+        path = _write(options.plot, options, functools.partial(_save_plot, result))
         written.append(f"Saved the plot as {path}.")
     return written + _write_review(options, file, result)
+
+
+def _write(path: Path, options: Namespace, writer: Callable[[Path], Any]) -> Path:
+    """Call ``writer``, and return the file that it has written.
+
+    That has another name if a file has appeared during the run, or is open in another program.
+    """
+    path = path if options.overwrite else free_name(path)
+    with warnings.catch_warnings(record=True) as caught:
+        writer(path)
+    for each in caught:
+        warnings.warn(each.message, stacklevel=1)
+        path = each.message.path if isinstance(each.message, SavedElsewhereWarning) else path
+    return path
+
+
+def _table_writer(
+    options: Namespace, file: TableFile, added: dict[str, pd.Series]
+) -> Callable[[Path], None]:
+    def write(path: Path) -> None:
+        check_fits(path, file)
+        write_table(path, file, added, escape=options.escape)
+
+    return write
+
+
+def _save_plot(result: Any, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    result.plot(ax=figure.subplots(1, 2))
+    with replacing(path) as picture:
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
 
 
 def _audit(options: Namespace) -> Path | None:
@@ -95,7 +130,7 @@ def _write_review(options: Namespace, file: TableFile, result: Any) -> list[str]
         audit = None
         written.append("No two rows have anything in common, so there is nothing to audit.")
     if options.report:
-        result.report(path := _free(options.report, options.overwrite), audit=audit)
+        path = _write(options.report, options, functools.partial(result.report, audit=audit))
         written.append(f"Wrote the page {path}. Give the file that it downloads to --answers.")
     elif audit is not None and (target := _audit(options)):
         # The model's verdicts are left out, because they would sway the reviewer.
@@ -120,9 +155,7 @@ def _write_pairs(
         f"{name}_{side}": x for name, x in file.notations.items() for side in ("left", "right")
     }
     file = file._replace(table=table, cells=cells, header=list(cells), notations=notations)
-    check_fits(path := _free(path, options.overwrite), file)
-    write_table(path, file, back, escape=options.escape)
-    return path
+    return _write(path, options, _table_writer(options, file, back))
 
 
 def print_accuracy(path: Path, audit: tuple[Design, np.ndarray, np.ndarray], result: Any) -> None:
@@ -187,7 +220,7 @@ def _with_notation(note: str, file: TableFile, name: str) -> str:
 
 def _print_table(table: pd.DataFrame, *, limit: int, index: bool = True) -> None:
     shown = table.head(limit).reset_index() if index else table.head(limit)
-    lines = [[for_terminal(name) for name in ["column"] * index + list(table.columns)]]
+    lines = [[_cell(name) for name in ["column"] * index + list(table.columns)]]
     lines += [[_cell(cell) for cell in row] for row in shown.itertuples(index=False)]
     widths = [max(len(str(line[place])) for line in lines) for place in range(shown.shape[1])]
     for line in lines:
@@ -200,13 +233,5 @@ def _cell(value: Any) -> str:
         return ""
     if isinstance(value, float):
         return f"{value:.2f}" if abs(value) >= 0.005 or not value else f"{value:.2g}"
-    return for_terminal(value).removesuffix(" 00:00:00")
-
-
-def _free(path: Path, overwrite: bool) -> Path:
-    """Step aside for a file that has appeared during the run, so that neither is lost."""
-    chosen, number = path, 1
-    while not overwrite and chosen.expanduser().exists():
-        number += 1
-        chosen = path.with_stem(f"{path.stem}_{number}")
-    return chosen
+    text = for_terminal(value).removesuffix(" 00:00:00")
+    return text if len(text) <= 2 * _WIDEST else f"{text[:_WIDEST]}..."

@@ -1,6 +1,6 @@
-"""How the time to read a file grows with its rows, beside pandas.read_csv.
+"""The time to read a CSV file, beside pandas.read_csv.
 
-python benchmarks/reading.py [--rows 100000 1000000]
+python benchmarks/reading.py [--rows 500000]
 """
 
 import argparse
@@ -15,7 +15,6 @@ import pandas as pd
 from _harness import print_table
 
 import pymc_microcluster as pmc
-from pymc_microcluster.workflows.groups._table import read_roster
 
 
 def roster(n: int) -> pd.DataFrame:
@@ -33,11 +32,38 @@ def roster(n: int) -> pd.DataFrame:
     )
 
 
+def tables(n: int) -> dict[str, pd.DataFrame]:
+    """Simulate a table of each kind of cell."""
+    rng = np.random.default_rng(0)
+    people = pmc.datasets.simulate_records(20_000, random_seed=0).data
+    numbers = {f"x{place}": rng.normal(50, 10, n).round(2) for place in range(4)}
+    numbers |= {f"k{place}": rng.integers(1000, size=n) for place in range(2)}
+    return {
+        "text": people.sample(n, replace=True, random_state=0),
+        "numbers": pd.DataFrame(numbers),
+        "numbers of 17 digits": pd.DataFrame(rng.normal(size=(n, 6))).add_prefix("x"),
+        "mixed": roster(n),
+    }
+
+
 def cpu_seconds(function: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
-    """Return the processor time of one call."""
-    start = time.process_time()
-    function(*args, **kwargs)
-    return time.process_time() - start
+    """Return the least processor time of three calls."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        function(*args, **kwargs)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def compare(path: Path, table: pd.DataFrame, **form: str) -> dict[str, float]:
+    """Time both readers on a table, and check that they find the same cells."""
+    table.to_csv(path, index=False, **form)
+    # pandas would drop the zeros of the ids, and by default it may miss a number's last digit.
+    exact = pd.read_csv(path, dtype={"id": str}, float_precision="round_trip", **form)
+    pd.testing.assert_frame_equal(pmc.read_table(path), exact, check_dtype=False, check_exact=True)
+    ours, theirs = cpu_seconds(pmc.read_table, path), cpu_seconds(pd.read_csv, path, **form)
+    return {"read_table": ours, "pandas.read_csv": theirs, "ratio": ours / theirs}
 
 
 def refuse(path: Path) -> None:
@@ -51,24 +77,13 @@ def refuse(path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
-    rows = []
+    parser.add_argument("--rows", type=int, default=500_000)
     with tempfile.TemporaryDirectory() as folder:
-        plain, german, huge = (Path(folder, name) for name in ("plain.csv", "de.csv", "huge.csv"))
-        for n in parser.parse_args().rows:
-            table = roster(n)
-            table.to_csv(plain, index=False)
-            table.to_csv(german, index=False, sep=";", decimal=",")
-            rows.append(
-                {
-                    "rows": n,
-                    "pandas.read_csv": cpu_seconds(pd.read_csv, plain),
-                    "read_table": cpu_seconds(pmc.read_table, plain),
-                    "with decimal commas": cpu_seconds(pmc.read_table, german),
-                    "the columns, for form_groups": cpu_seconds(read_roster, pmc.read_table(plain)),
-                }
-            )
-        print_table(rows, "CPU seconds")
+        plain, huge = Path(folder, "plain.csv"), Path(folder, "huge.csv")
+        kinds = tables(parser.parse_args().rows)
+        rows = [{"cells": kind} | compare(plain, table) for kind, table in kinds.items()]
+        german = compare(plain, kinds["mixed"], sep=";", decimal=",")
+        print_table([*rows, {"cells": "mixed, with decimal commas"} | german], "CPU seconds")
         huge.write_bytes(b"x" * 10**8)
         refusals = {"a line of 100 MB": cpu_seconds(refuse, huge)}
         # The rest of the file is a hole, which takes no room on the disk.

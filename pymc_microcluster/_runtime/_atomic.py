@@ -2,12 +2,13 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import re
 import secrets
 import shutil
 import sys
-import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,6 +18,20 @@ from pymc_microcluster._runtime._interrupts import Interrupts
 _PARTIAL = ".microcluster-partial"
 #: A partial file's name starts with at most this much of the real one, to stay within 255 bytes.
 _STEM = 50
+
+
+class SavedElsewhereWarning(UserWarning):
+    """Says that a file could not be replaced, and that ``path`` was written instead."""
+
+    def __init__(self, wanted: Path, path: Path) -> None:
+        super().__init__(wanted, path)
+        self.wanted, self.path = wanted, path
+
+    def __str__(self) -> str:
+        return (
+            f"{self.wanted} cannot be replaced, perhaps because it is open in another program. "
+            f"The new file is {self.path}."
+        )
 
 
 def check_path(name: str, path: Any) -> Path:
@@ -33,22 +48,25 @@ def check_writable(path: Path, subject: str) -> None:
         raise ValueError(f"{subject} is a folder. Name a file inside it.")
     try:
         _check_replaceable(path)
-        tempfile.TemporaryFile(dir=path.parent).close()
+        # On Windows, tempfile retries almost for ever in a folder that denies writing.
+        (probe := _partial_name(path)).touch(exist_ok=False)
+        probe.unlink(missing_ok=True)
     except OSError as error:
         raise ValueError(f"{subject} cannot be written: {error.strerror}.") from None
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, *, or_beside: bool = True) -> Iterator[BinaryIO]:
     """Yield a new file, which takes the place of ``path`` if the block ends without an error.
 
     The partial file is removed after an error, Ctrl-C or SIGTERM. One that SIGKILL or a power cut
-    has left is removed by the next write to the same path.
+    has left is removed by the next write to the same path. With ``or_beside``, a file that another
+    program has locked is left alone, and the new one gets a numbered name and a warning.
     """
     path = check_path("path", path)
     _check_replaceable(path)
     _remove_abandoned(path)
-    partial = path.with_name(f"{path.name[:_STEM]}.{secrets.token_hex(4)}{_PARTIAL}")
+    partial = _partial_name(path)
     with Interrupts():
         try:
             with partial.open("xb") as file:
@@ -60,9 +78,35 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 os.fsync(file.fileno())
                 if sys.platform == "win32":  # An open file cannot be renamed there.
                     file.close()
-                os.replace(partial, path)
+                written = _rename(partial, path, or_beside)
+        except OSError as error:
+            reason = f"Cannot write the file ({error.strerror or error})"
+            raise OSError(error.errno or errno.EIO, reason, str(path)) from error
         finally:
-            partial.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                partial.unlink()
+    if written != path:
+        warnings.warn(SavedElsewhereWarning(path, written), stacklevel=3)
+
+
+def free_name(path: Path) -> Path:
+    """Return ``path`` if there is no such file, and otherwise the first free numbered name."""
+    numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
+    return next(x for x in itertools.chain([path], numbered) if not x.expanduser().exists())
+
+
+def _partial_name(path: Path) -> Path:
+    return path.with_name(f"{path.name[:_STEM]}.{secrets.token_hex(4)}{_PARTIAL}")
+
+
+def _rename(partial: Path, path: Path, or_beside: bool) -> Path:
+    try:
+        os.replace(partial, path)
+    except PermissionError:
+        if not (or_beside and path.exists()):
+            raise
+        os.replace(partial, path := free_name(path))
+    return path
 
 
 def _check_replaceable(path: Path) -> None:

@@ -18,7 +18,7 @@ def to_pandas(value: Any) -> Any:
         value = value.collect()
     if not hasattr(value, "schema"):
         cells = value.to_list() if hasattr(value, "to_list") else value.to_pylist()
-        return _from_list(cells).rename(getattr(value, "name", None) or None)
+        return from_list(cells).rename(getattr(value, "name", None) or None)
     try:
         import pyarrow
     except ImportError:  # Polars does not need it.
@@ -52,14 +52,14 @@ def _is_encoded(dtype: Any) -> bool:
 def _from_arrow(column: Any) -> pd.Series:
     is_whole = str(column.type).startswith(("int", "uint"))
     if _is_encoded(pd.ArrowDtype(column.type)) or (is_whole and column.null_count):
-        return _from_list(column.to_pylist())
+        return from_list(column.to_pylist())
     return column.to_pandas()
 
 
-def _from_list(cells: list[Any]) -> pd.Series:
-    """Keep whole numbers with gaps whole, since long ids would lose digits as floats."""
-    if set(map(type, cells)) != {int, type(None)}:
-        return pd.Series(cells)
+def from_list(cells: list[Any]) -> pd.Series:
+    """Return a column in which whole numbers with gaps stay whole, as long ids must."""
+    if (kinds := set(map(type, cells))) != {int, type(None)}:
+        return pd.Series(cells, dtype=object if list in kinds else None)
     try:
         return pd.Series(cells, dtype="Int64")
     except (OverflowError, TypeError):

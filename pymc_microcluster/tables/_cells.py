@@ -105,6 +105,12 @@ def is_absent(text: str) -> bool:
     return text in ABSENT or text in PLACEHOLDERS
 
 
+def quoted(cell: Any) -> str:
+    """Spell a cell for a message, which shows only the beginning of a long one."""
+    text = repr(cell[:100] if isinstance(cell, str) else cell)
+    return text if len(text) <= 70 else f"{text[:60]}..." + "'" * text.startswith("'")
+
+
 def is_surname(cell: Any) -> bool:
     """Tell whether a cell that :func:`is_absent` would take for missing is written as a name."""
     return isinstance(cell, str) and cell.strip() in _SURNAMES

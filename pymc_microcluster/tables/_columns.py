@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_microcluster._runtime._checks import check_option, name_some
-from pymc_microcluster.tables._cells import fold, read_cells
+from pymc_microcluster.tables._cells import fold, quoted, read_cells
 from pymc_microcluster.tables._frames import check_columns
 from pymc_microcluster.tables._options import (
     find_options,
@@ -162,7 +162,7 @@ def read_column(
     read = read_days if reading.kind == "date" else read_numbers
     numbers, unreadable, notation = read(column, reading.notation)
     if unreadable.any():
-        written = list(dict.fromkeys(map(repr, column[unreadable])))
+        written = list(dict.fromkeys(map(quoted, column[unreadable])))
         way_out = way_out or (
             f"Correct or empty those cells, or pass fields={{{name!r}: 'category'}} or "
             f"fields={{{name!r}: 'ignore'}}."

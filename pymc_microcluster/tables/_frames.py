@@ -7,7 +7,10 @@ import pandas as pd
 import scipy
 
 from pymc_microcluster.tables._arrow import to_pandas, without_arrow_nesting
+from pymc_microcluster.tables._cells import quoted
 from pymc_microcluster.tables.files._read import is_path, read_table
+
+_LISTED = 50
 
 
 def as_table(name: str, value: Any) -> pd.DataFrame:
@@ -34,7 +37,9 @@ def as_table(name: str, value: Any) -> pd.DataFrame:
         raise ValueError(f"{name} is empty: it has {len(table)} rows and {table.shape[1]} columns.")
     if table.columns.has_duplicates:
         repeated = list(table.columns[table.columns.duplicated()].unique())
-        raise ValueError(f"{name} has several columns named {repeated}. Rename or drop them.")
+        raise ValueError(
+            f"{name} has several columns named {list_columns(repeated)}. Rename or drop them."
+        )
     if table.shape[1] == 1:
         _check_split(name, table)
     return without_arrow_nesting(table)
@@ -45,8 +50,14 @@ def check_columns(argument: str, table: pd.DataFrame, names: list[Any]) -> None:
     if unknown := [name for name in names if name not in list(table.columns)]:
         raise ValueError(
             f"{argument} names {', '.join(map(repr, unknown))}, but the columns are "
-            f"{list(table.columns)}."
+            f"{list_columns(table.columns)}."
         )
+
+
+def list_columns(names: Any) -> str:
+    """Spell the names of columns for a message, however long or many they are."""
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return f"[{', '.join(map(quoted, list(names)[:_LISTED]))}]{more}"
 
 
 def _check_split(name: str, table: pd.DataFrame) -> None:
@@ -55,7 +66,7 @@ def _check_split(name: str, table: pd.DataFrame) -> None:
     for separator in ";\t|":
         if separator in header and 2 * sum(separator in str(cell) for cell in cells) > len(cells):
             raise ValueError(
-                f"{name} has the single column {header!r}, which looks like several. Read the file "
-                f"with read_table or pandas.read_csv(path, sep={separator!r}), "
+                f"{name} has the single column {quoted(header)}, which looks like several. Read "
+                f"the file with read_table or pandas.read_csv(path, sep={separator!r}), "
                 "or rename the column."
             )

@@ -43,3 +43,33 @@ def test_a_pipe_is_not_replaced(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(ValueError, match="It cannot be written: it is not a regular file"):
         check_writable(tmp_path / "pipe", "It")
+
+
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    attempts = []
+
+    def deny(*arguments):
+        attempts.append(arguments)
+        assert len(attempts) == 1
+        raise PermissionError(13, "Permission denied")
+
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="Permission denied"):
+        patch.setattr(os, "open", deny)
+        check_writable(tmp_path / "file", "It")
+
+
+def test_a_locked_file_is_kept_and_the_new_one_goes_beside_it(tmp_path, monkeypatch):
+    def replace_unless_open(source, target, replace=os.replace):
+        if target.name == "out.csv":
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    for name in "out.csv", "out_2.csv":
+        write(tmp_path / name, b"old")
+    monkeypatch.setattr(os, "replace", replace_unless_open)
+    with pytest.warns(UserWarning, match=r"out\.csv cannot be replaced.*out_3\.csv"):
+        write(tmp_path / "out.csv")
+    with pytest.raises(PermissionError, match=r"out\.csv'"):
+        with replacing(tmp_path / "out.csv", or_beside=False):
+            pass
+    assert [x.read_bytes() for x in sorted(tmp_path.iterdir())] == [b"old", b"old", b"new"]

@@ -1,6 +1,11 @@
+import os
+import re
 from pathlib import Path
 
 import pytest
+
+from _pymc_microcluster_cli._arguments import build_parser
+from _pymc_microcluster_cli._messages import in_flags
 
 
 @pytest.mark.parametrize(
@@ -28,3 +33,32 @@ def test_empty_documents_are_not_counted_as_doubtful(command):
     Path("in.csv").write_text("no,text\n" + "".join(f"{i},{x}\n" for i, x in enumerate(texts)))
     out = command("documents in.csv --column text -k 2 -o out.csv").out
     assert "below 0.8: 0 of 20.\nEmpty rows, which got no cluster: 1." in out
+
+
+@pytest.mark.parametrize("name", ["documents", "survey"])
+def test_messages_name_only_the_flags_of_their_command(name):
+    flags = build_parser().parse_args([name, "in.csv", "-k", "2", "-o", "out.csv"]).flags
+    message = "Set embeddings or fields=, not block_on or weights=. Raise max_size for max_size.csv"
+    named = set(re.findall(r"--[\w.-]+", in_flags(message, flags)))
+    assert named == {"--max-size", "--embeddings" if name == "documents" else "--fields"}
+
+
+def test_a_huge_cell_is_cut_short():
+    message = in_flags(f"Line 2 has {'word ' * 1000!r}, which isn't an answer.", set())
+    assert len(message) < 120 and message.endswith("...', which isn't an answer.")
+
+
+def test_an_output_that_is_open_in_excel_gets_another_name(command, monkeypatch):
+    def replace_unless_open(source, target, replace=os.replace):
+        if Path(target).stem == "out":
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    Path("in.csv").write_text("age\n31\n45\n28\n52\n")
+    for name in "out.csv", "out.npz":
+        Path(name).write_text("open")
+    monkeypatch.setattr(os, "replace", replace_unless_open)
+    status, out, err = command("groups in.csv -k 2 -o out.csv --save out.npz --overwrite")
+    assert status == 0 and err.count("open in another program") == 2
+    assert "out_2.csv, with the new columns" in out and "out_2.npz." in out
+    assert Path("out.csv").read_text() == "open" and Path("out_2.csv").read_text().count("\n") == 5

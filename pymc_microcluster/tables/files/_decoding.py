@@ -1,6 +1,7 @@
 """From the bytes of a file to its text."""
 
 import codecs
+import io
 import re
 from typing import BinaryIO
 
@@ -26,23 +27,23 @@ _SUPERSETS = ["gb18030", "cp949"]
 
 def read_bytes(file: BinaryIO, size: int) -> bytes:
     """Read a file of about ``size`` bytes, and stop as soon as it is clear that it cannot serve."""
-    chunks: list[bytes] = []
-    total = cells = unbroken = 0
+    data, unbroken = io.BytesIO(), 0
     while chunk := file.read(_CHUNK):
-        end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
+        end = max(end := chunk.rfind(b"\n"), chunk.rfind(b"\r", end + 1))
         unbroken = unbroken + len(chunk) if end < 0 else len(chunk) - end
         if unbroken > MAX_LINE:
-            line = _line_at(b"".join(chunks), total)
+            line = _line_at(data.getvalue(), data.tell())
             raise ValueError(
                 f"Line {line:,} is longer than {MAX_LINE // 2**20} MB, so this is hardly a table. "
                 "Save it as CSV, with one row on each line."
             )
-        chunks.append(chunk)
-        total += len(chunk)
-        if len(chunks) % 64 == 1:
-            cells = max(map(chunk.count, b",;\t|")) + 2 * chunk.count(b"\n")
-            check_room(max(size, total) * (4 + BYTES_PER_CELL * cells / len(chunk)))
-    return b"".join(chunks)
+        if data.tell() % (16 * _CHUNK) == 0 or len(chunk) < _CHUNK:
+            part = chunk[: _CHUNK // 16]
+            cells = max(map(part.count, b",;\t|")) + 2 * part.count(b"\n")
+            per_byte = 4 + BYTES_PER_CELL * cells / max(len(part), 100)
+            check_room(max(size, data.tell() + len(chunk)) * per_byte)
+        data.write(chunk)
+    return data.getvalue()
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:

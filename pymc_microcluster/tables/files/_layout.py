@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._runtime._checks import name_some
-from pymc_microcluster.tables._cells import fold, is_absent
+from pymc_microcluster.tables._cells import fold, is_absent, quoted
 from pymc_microcluster.tables._dates import spell_dates
 from pymc_microcluster.tables._numbers import read_quantities
-from pymc_microcluster.tables._values import read_numbers
-from pymc_microcluster.tables.files._source import Grid
+from pymc_microcluster.tables.files._source import Grid, is_filled
+from pymc_microcluster.tables.files._typing import read_quickly
 
 #: The header is looked for, and the kinds of the columns are judged, in this many rows.
 _HEAD = 200
@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 
 def find_layout(grid: Grid, header_line: int | None) -> Layout:
     """Find the header, unless ``header_line`` gives its line or is 0 for none, and the data."""
-    filled = np.frompyfunc(_is_filled, 1, 1)(grid.cells).astype(bool)
+    filled = grid.filled()
     rows = np.flatnonzero(filled.any(axis=1))
     if not len(rows):
         raise ValueError("It is empty.")
@@ -60,25 +60,23 @@ def find_layout(grid: Grid, header_line: int | None) -> Layout:
     def skip(skipped: Any, why: str) -> None:
         if len(skipped):
             lines = name_some("line" if grid.separator else "row", grid.lines[skipped])
-            start = next(str(cell) for cell in grid.cells[skipped[0]] if _is_filled(cell))
+            start = next(str(cell) for cell in grid.take(skipped[0]) if is_filled(cell))
             notes.append(f"Skipped {lines} ({why}): {start[:40]!r}.")
 
     header = np.full(filled.shape[1], "", object)
     if header_line != 0:
         top = _find_header(grid, filled, rows) if header_line is None else _at(grid, header_line)
         skip(rows[rows < top], "above the header")
-        header, rows = grid.cells[top], rows[rows > top]
+        header, rows = grid.take(top), rows[rows > top]
+        if filled[top].sum() > 1:
+            skip(again := _repeats(grid, header, rows, filled[top].argmax()), "the header again")
+            rows = np.delete(rows, np.searchsorted(rows, again))
         if not len(rows):
             raise ValueError(f"It has a header on {grid.where(top)}, but no rows below it.")
-        again = np.zeros(len(rows), bool)
-        if filled[top].sum() > 1:
-            again = (grid.cells[rows] == header).all(axis=1)
-        skip(rows[again], "the header again")
-        rows = rows[~again]
-    kinds = _column_kinds(grid.cells[rows[:_HEAD]])
-    if header_line is None and len(rows):
+    kinds = _column_kinds(grid.take(rows[:_HEAD]))
+    if header_line is None:
         _check_header(grid, top, rows, kinds)
-    if header_line != 0 and len(rows) > 1 and _holds_units(grid.cells[rows[0]], kinds):
+    if header_line != 0 and len(rows) > 1 and _holds_units(grid.take(rows[0]), kinds):
         skip(rows[:1], "units")
         rows = rows[1:]
     elif header_line is None and len(rows) > 2:
@@ -90,12 +88,15 @@ def find_layout(grid: Grid, header_line: int | None) -> Layout:
         rows = rows[:-1]
     if header_line != 0:
         _check_widths(grid, filled, top, rows, notes)
-    columns = np.flatnonzero(filled[rows].any(axis=0) | [_is_filled(cell) for cell in header])
+    used = [is_filled(name) or filled[rows, place].any() for place, name in enumerate(header)]
+    columns = np.flatnonzero(used)
     return Layout(header[columns].tolist(), rows, columns, notes)
 
 
-def _is_filled(cell: Any) -> bool:
-    return type(cell) is not str or bool(cell and not cell.isspace())
+def _repeats(grid: Grid, header: np.ndarray, rows: np.ndarray, place: Any) -> np.ndarray:
+    """Return the rows that equal the header, whose cell at ``place`` is filled."""
+    found = rows[(grid.cells[place] == header[place]).to_numpy(bool, na_value=False)[rows]]
+    return found[(grid.take(found) == header).all(axis=1)]
 
 
 def _at(grid: Grid, line: int) -> int:
@@ -142,9 +143,9 @@ def _find_header(grid: Grid, filled: np.ndarray, rows: np.ndarray) -> int:
 
 def _is_preamble(grid: Grid, filled: np.ndarray, used: np.ndarray, row: int, below: int) -> bool:
     """Recognise a title, a detail of the export, or the names of groups of columns."""
-    cells = [str(cell).strip() for cell in grid.cells[row, filled[row]]]
+    cells = [str(cell).strip() for cell in grid.take(row)[filled[row]]]
     gaps, wordy = used & ~filled[row], (_kinds(cells) == "text").all()
-    apart, names_below = below > row + 1, (_kinds(grid.cells[below, filled[below]]) == "text").all()
+    apart, names_below = below > row + 1, (_kinds(grid.take(below)[filled[below]]) == "text").all()
     detail = len(cells) == 2 and (cells[0].endswith(":") and not cells[1].endswith(":"))
     if cells[0].startswith("```") or detail or (apart and names_below and not wordy):
         return True
@@ -161,13 +162,13 @@ def _is_preamble(grid: Grid, filled: np.ndarray, used: np.ndarray, row: int, bel
 def _check_header(grid: Grid, top: int, rows: np.ndarray, kinds: np.ndarray) -> None:
     """Refuse to take a row of data for the names of the columns."""
     typed = np.flatnonzero((kinds == "number") | (kinds == "date"))
-    own = _kinds(grid.cells[top, typed])
+    own = _kinds(grid.take(top)[typed])
     if not (own == kinds[typed]).any() or ((own != kinds[typed]) & (own != "")).any():
         return
-    names = [str(cell).strip() for cell in grid.cells[top, typed[own != ""]]]
+    names = [str(cell).strip() for cell in grid.take(top)[typed[own != ""]]]
     # Columns may well be named 1, 2, 3 or 2023, 2024.
     if all(name.isdecimal() and len(name) < 5 for name in names):
-        steps, below = np.diff([int(name) for name in names]), grid.cells[rows[:_HEAD]][:, typed]
+        steps, below = np.diff([int(name) for name in names]), grid.take(rows[:_HEAD])[:, typed]
         year = re.compile(r"(19|20)\d\d").fullmatch
         if all(map(year, names)) and not all(year(str(cell)) for cell in below.flat):
             return
@@ -175,7 +176,7 @@ def _check_header(grid: Grid, top: int, rows: np.ndarray, kinds: np.ndarray) -> 
             return
     raise ValueError(
         f"The first row, on {grid.where(top)}, looks like data and not like names of columns: it "
-        f"has {names[0]!r}. Add a header, or set header_line to 0 if there is none, or to "
+        f"has {quoted(names[0])}. Add a header, or set header_line to 0 if there is none, or to "
         f"{grid.lines[top]} if this is it."
     )
 
@@ -193,14 +194,14 @@ def _holds_units(cells: np.ndarray, kinds: np.ndarray) -> bool:
 
 def _check_second_header(grid: Grid, top: int, row: int, kinds: np.ndarray) -> None:
     """Refuse words over columns of numbers, or under names that span several columns."""
-    names = [name for name in grid.cells[top] if name != ""]
+    names = [name for name in grid.take(top) if name != ""]
     spanning = 2 * sum(one == other for one, other in itertools.pairwise(names)) >= len(names)
-    cells = grid.cells[row, (kinds != "") if spanning else np.isin(kinds, ("number", "date"))]
+    cells = grid.take(row)[(kinds != "") if spanning else np.isin(kinds, ("number", "date"))]
     if len(set(cells)) == len(cells) > 1 and (_kinds(cells) == "text").all():
         raise ValueError(
-            f"There seems to be a second header on {grid.where(row)}, with {cells[0]!r} and "
-            f"{cells[1]!r}. Set header_line to {grid.lines[row]} to take the names from it, or to "
-            f"{grid.lines[top]} to keep it as data."
+            f"There seems to be a second header on {grid.where(row)}, with {quoted(cells[0])} "
+            f"and {quoted(cells[1])}. Set header_line to {grid.lines[row]} to take the names from "
+            f"it, or to {grid.lines[top]} to keep it as data."
         )
 
 
@@ -209,8 +210,8 @@ def _footer(
 ) -> str:
     """Say why the last of the rows is not data, or return "" if it is."""
     last, above = rows[-1], rows[:-1]
-    own = _kinds(grid.cells[last])
-    texts = [fold(str(cell)) for cell in grid.cells[last, own == "text"]]
+    own = _kinds(cells := grid.take(last))
+    texts = [fold(str(cell)) for cell in cells[own == "text"]]
     if filled[last].sum() == 1 and texts:
         full = filled[above[:_HEAD]].sum(axis=1)
         # Remarks stand apart from a table that has no gaps of its own.
@@ -230,7 +231,7 @@ def _footer(
     if not label and (len(above) < 3 or not lacking.any()):
         return ""
     # A firm may be called Total, so without other signs the sums must come out.
-    matches = [_sums_up(grid.cells[rows, column]) for column in np.flatnonzero(own == "number")]
+    matches = [_sums_up(grid.cells[x].iloc[rows]) for x in np.flatnonzero(own == "number")]
     if any(matches) if label else all(matches):
         return "totals"
     if label:
@@ -238,9 +239,9 @@ def _footer(
     return ""
 
 
-def _sums_up(cells: np.ndarray) -> bool:
+def _sums_up(cells: pd.Series) -> bool:
     """Tell whether the last cell is the sum or mean of those above, or of all but the nearest."""
-    numbers = read_numbers(pd.Series(cells)).numbers
+    numbers = read_quickly(cells, None).numbers
     parts = [part[~np.isnan(part)] for part in (numbers[:-1], numbers[:-2])]
     totals = [total for part in parts if len(part) for total in (part.sum(), part.mean())]
     return bool(np.isclose(totals, numbers[-1], rtol=2e-3, atol=0).any())
@@ -251,7 +252,7 @@ def _check_widths(
 ) -> None:
     """Refuse rows with cells beyond the header, since their other cells may have shifted."""
     width = grid.widths[top]
-    if len(long := rows[filled[rows, width:].any(axis=1)]):
+    if len(long := rows[filled[:, width:].any(axis=1)[rows]]):
         raise ValueError(
             f"There are {grid.widths[long[0]]} cells on {grid.where(long[0])}, but the header on "
             f"{grid.where(top)} has {width}. Put quotes around cells that contain "

@@ -1,7 +1,10 @@
 """A file as a table."""
 
+import gzip
 import os
+import re
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -9,18 +12,20 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster._runtime._checks import check_count, check_option
-from pymc_microcluster.tables._arrow import to_pandas
+from pymc_microcluster.tables._arrow import from_list, to_pandas
+from pymc_microcluster.tables._cells import quoted
 from pymc_microcluster.tables._values import Notation
-from pymc_microcluster.tables.files import _text, _workbook
+from pymc_microcluster.tables.files import _records, _text, _workbook
 from pymc_microcluster.tables.files._decoding import decode, read_bytes
 from pymc_microcluster.tables.files._layout import find_layout
-from pymc_microcluster.tables.files._source import Grid, check_room, import_extra
+from pymc_microcluster.tables.files._source import Grid
 from pymc_microcluster.tables.files._typing import type_columns
 
 __all__ = ["read_table"]
 
 _WORKBOOK, _PARQUET = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1\x15"
-_COMPRESSED = (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_JSON = re.compile(r'\s*\{\s*["}]')
+_GZIP, _COMPRESSED = b"\x1f\x8b", (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
 
 class TableFile(NamedTuple):
@@ -43,7 +48,7 @@ class TableFile(NamedTuple):
     notes
         What was skipped or guessed.
     plain
-        Whether the file is Parquet, or UTF-8 without a byte-order mark.
+        Whether the file is Parquet, or is UTF-8 without a byte-order mark.
     """
 
     table: pd.DataFrame
@@ -70,7 +75,7 @@ def read_table(
     decimal: str | None = None,
     header_line: int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or Parquet file as people save it.
+    """Read a CSV, TSV, Excel, Parquet or JSON Lines file as people save it.
 
     The format, encoding, separator and header are recognised. Titles above the header, empty rows,
     a row of units and totals below the data are skipped. A column becomes numeric if all its cells
@@ -79,7 +84,7 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        The file. Workbooks and Parquet need the ``files`` extra.
+        The file. Text may be compressed with gzip. Workbooks and Parquet need the ``files`` extra.
     sheet : str or int, optional
         The name of a workbook's sheet, or its position from 0. By default the first with a table.
     separator : str, optional
@@ -101,7 +106,7 @@ def read_table(
     ValueError
         If the file is damaged or ambiguous. The message names the cause and the line.
     MemoryError
-        Before the file is read, if it is not expected to fit.
+        If the file does not fit, before memory runs out.
 
     Warns
     -----
@@ -139,6 +144,8 @@ def read_file(
         raise ValueError(f"separator must be one character, but it is {separator!r}.")
     if not isinstance(encoding, str | None):
         raise ValueError(f"encoding must be a name such as 'cp1252', but it is {encoding!r}.")
+    if not isinstance(sheet, str | None):
+        sheet = check_count("sheet", sheet, minimum=0)
     if decimal is not None:
         check_option("decimal", decimal, (".", ","))
     if header_line is not None:
@@ -152,27 +159,42 @@ def read_file(
                 raise ValueError("It is not a workbook, so leave sheet out.")
             if start.startswith(_PARQUET):
                 return _read_parquet(file)
-            if start.startswith(_COMPRESSED):
-                raise ValueError("It is compressed. Unpack it first.")
-            text, notes = decode(read_bytes(file, os.fstat(file.fileno()).st_size), encoding)
-        plain = not notes and start.startswith(text[:1000].encode()[: len(start)])
-        grid = _text.read_grid(text, separator, notes)
-        del text
+            data = _read_text(file)
+        text, notes = decode(data, encoding)
+        plain = not notes and data.startswith(text[:1000].encode())
+        if _JSON.match(text):
+            return _read_json_lines(text, notes)._replace(plain=plain)
+        grid = _text.read_grid(
+            text, data if plain and not encoding else None, separator, header_line, notes
+        )
+        del text, data
         return _from_grid(grid, decimal, header_line)._replace(plain=plain)
     except (ValueError, MemoryError) as error:
         kind = ValueError if isinstance(error, ValueError) else MemoryError
         raise kind(f"Cannot read {os.fspath(path)}. {error}") from None
 
 
+def _read_text(file: Any) -> bytes:
+    size, start = os.fstat(file.fileno()).st_size, file.peek(8)
+    if start.startswith(_COMPRESSED):
+        raise ValueError("It is compressed, and not with gzip. Unpack it first.")
+    try:
+        return read_bytes(gzip.open(file) if start.startswith(_GZIP) else file, size)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"Its compression is damaged or cut short ({error}).") from None
+
+
+def _read_json_lines(text: str, notes: list[str]) -> TableFile:
+    columns, lines = _records.read_json_lines(text)
+    named = dict(zip(_names(list(columns)), columns.values(), strict=True))
+    table = pd.DataFrame({name: from_list(cells) for name, cells in named.items()})
+    cells = pd.DataFrame({name: pd.Series(x, dtype=object) for name, x in named.items()})
+    table.attrs["notes"] = list(notes)
+    return TableFile(table, cells, list(columns), lines, {}, None, notes)
+
+
 def _read_parquet(file: BinaryIO) -> TableFile:
-    parquet = import_extra("pyarrow.parquet", "Reading Parquet").ParquetFile(file)
-    about = parquet.metadata
-    unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-    check_room(3 * unpacked + 24 * about.num_rows * about.num_columns)
-    stored = parquet.read()
-    # pandas stores an index without a name, such as that of a filtered table, as a column.
-    kept = [name for name in stored.column_names if not name.startswith("__index_level_")]
-    stored = stored.select(kept) if len(kept) < stored.num_columns else stored
+    stored = _records.read_parquet(file)
     header = stored.column_names
     stored = stored.rename_columns(_names(header))
     table = to_pandas(stored)
@@ -183,18 +205,22 @@ def _read_parquet(file: BinaryIO) -> TableFile:
 
 def _from_grid(grid: Grid, decimal: str | None, header_line: int | None) -> TableFile:
     header, rows, columns, notes = find_layout(grid, header_line)
-    names, block = _names(header), grid.cells[np.ix_(rows, columns)]
-    block[block == ""] = None
-    cells = pd.DataFrame(block, columns=names, dtype=object)
+    # Most tables are one block of rows, which needs no copy.
+    is_block = rows[-1] - rows[0] < len(rows)
+    cells = grid.cells.iloc[slice(rows[0], rows[-1] + 1) if is_block else rows]
+    cells = cells if len(columns) == cells.shape[1] else cells[columns]
+    cells.index, cells.columns = pd.RangeIndex(len(rows)), _names(header)
     table, notations = type_columns(
         cells, grid.separator, decimal, lambda row: grid.where(rows[row])
     )
     notes = grid.notes + notes
     for name, notation in notations.items():
         if "," in notation.unclear:
-            notes.append(f"Took the comma of {notation.unclear!r} in {name!r} to mark thousands.")
+            where = f"{notation.unclear!r} in {quoted(name)}"
+            notes.append(f"Took the comma of {where} to mark thousands.")
     # Empty rows lose nothing, so they are listed without a warning.
-    empty = np.count_nonzero((grid.cells[rows[0] : rows[-1], columns] == "").all(axis=1))
+    gaps = np.setdiff1d(np.arange(rows[0], rows[-1]), rows, True) if not is_block else []
+    empty = np.count_nonzero(grid.cells.iloc[gaps, columns].isna().all(axis=1))
     table.attrs["notes"] = [*notes, *([f"Skipped empty rows: {empty:,}."] if empty else [])]
     return TableFile(table, cells, header, grid.lines[rows], notations, grid.separator, notes)
 

@@ -1,5 +1,6 @@
 """From the text of a CSV or TSV file to a grid of cells."""
 
+import codecs
 import csv
 import io
 import itertools
@@ -9,75 +10,140 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_microcluster.tables.files._decoding import MAX_LINE
-from pymc_microcluster.tables.files._source import Grid, check_room
+from pymc_microcluster.tables.files._source import Grid, arrow_text, check_room
 
 #: Of two that fit equally well the earlier wins, since commas are common inside cells.
 _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 200
-_NOT_A_TABLE = re.compile(r'\s*(<(\?xml|!doctype|html|table)|\[\s*\{|\{\s*")', re.IGNORECASE)
+_NOT_A_TABLE = re.compile(r"\s*(<(\?xml|!doctype|html|table)|\[\s*\{)", re.IGNORECASE)
+_DECLARATION = re.compile(r'"?sep=(.)"?[,; ]*[ \t]*(?=[\r\n])', re.IGNORECASE)
+#: A cell in quotes, whichever the separator is, and a row that may have line breaks in such cells.
+_QUOTED = re.compile(rf'(?<![^{_SEPARATORS} \r\n])"(?:[^"]++|"")*+"(?= *(?![^{_SEPARATORS}\r\n]))')
+_ROW = re.compile(rf'(?:[^"\r\n]++|{_QUOTED.pattern}|")++')
+#: Arrow parses a text of this many characters, except for so many rows at each end.
+_LONG, _ENDS = 200_000, 200
 
 
-def read_grid(text: str, separator: str | None, notes: list[str]) -> Grid:
-    """Split a text into cells, at ``separator`` or else at the one that fits best."""
+def read_grid(
+    text: str,
+    encoded: bytes | None,
+    separator: str | None,
+    header_line: int | None,
+    notes: list[str],
+) -> Grid:
+    """Split a text into cells, at ``separator`` or else at the one that fits best.
+
+    ``encoded`` is the same text in UTF-8, if that is at hand.
+    """
+    length = len(text)
     if _NOT_A_TABLE.match(text):
-        raise ValueError("Line 1 begins a web page, XML or JSON. Save the table as CSV or Excel.")
-    lines = io.StringIO(text.rstrip("\x1a"), newline="").readlines()
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,; ]*\s*', lines[0], re.IGNORECASE)):
-        separator, lines[0] = separator or declared[1], "\n"
-    sample = [line for line in lines[:_SAMPLE_LINES] if line.strip() and line[0] not in "#`"]
-    # A cell may hold a whole document. The limit is global, so it is put back afterwards.
-    limit = csv.field_size_limit(max(MAX_LINE, csv.field_size_limit()))
-    try:
-        separator = separator or _choose_separator(sample)
-        if separator is None:
-            # One cell comes from each line, or from several lines if it is in quotes.
-            rows, starts = _split(lines, "\x1f", False, [])
-        else:
-            first = next((line for line in sample if separator in line), "")
-            spaced = first.count(separator) == first.count(separator + " ")
-            rows, starts = _split(lines, separator, spaced, notes)
-    finally:
-        csv.field_size_limit(limit)
-    del lines
+        raise ValueError(
+            "Line 1 begins a web page, XML or a JSON array. Save the table as CSV or JSON Lines."
+        )
+    text = text.rstrip("\x1a")
+    if declared := _DECLARATION.match(text):
+        separator, text = separator or declared[1], text[declared.end() :]
+    firsts = (row[0] for row in itertools.islice(_ROW.finditer(text), _SAMPLE_LINES))
+    sample = [_QUOTED.sub(_masked, row) for row in firsts if row.strip() and row[0] not in "#`"]
+    separator = separator or _choose_separator(sample, header_line == 1)
+    first = next((row for row in sample if separator and separator in row), "")
+    spaced = bool(separator and first.count(separator) == first.count(separator + " "))
+    # Without a separator, one cell comes from each line, or from several if it is in quotes.
+    mark, grid = separator or "\x1f", None
+    if len(text) >= _LONG and not spaced and (arrow := arrow_text()):
+        grid = _parse_with_arrow(
+            arrow, encoded if encoded and len(text) == length else text.encode(), mark
+        )
+    if grid is None:
+        rows, starts = _split(text, mark, spaced, notes if separator else [])
+        cells, widths = _padded(rows)
+        grid = pd.DataFrame(cells, dtype=object, copy=False), np.array(starts), widths
+    return Grid(*grid, separator or ",", notes)
+
+
+def _parse_with_arrow(arrow: Any, data: bytes, separator: str) -> Any:
+    """Return a grid's cells, lines and widths, or None if the middle rows are irregular."""
+    found = arrow.find_row_starts(data, separator)
+    if found is None or len(found[0]) <= 2 * _ENDS:
+        return None
+    (begin, end), count = found[0][[_ENDS, -_ENDS]], len(found[0]) - 2 * _ENDS
+    head, tail = (_split(x.decode(), separator, False, [])[0] for x in (data[:begin], data[end:]))
+    ends, widths = _padded(head + tail)
+    width = int(np.bincount(widths.clip(1)).argmax())
+    if data.startswith(codecs.BOM_UTF8, begin):  # Arrow would drop it.
+        return None
+    middle = memoryview(data)[begin:end]
+    cells = arrow.parse_between(ends[:_ENDS], middle, ends[_ENDS:], separator, width)
+    widths = np.insert(widths, _ENDS, np.full(count, width))
+    return None if cells is None else (cells, found[1][: len(widths)], widths)
+
+
+def _padded(rows: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows as an array with None for an empty cell, and the number of cells in each."""
     widths = np.fromiter(map(len, rows), np.int64, len(rows))
     width = int(widths.max(initial=1))
     check_room(10 * len(rows) * width)
-    cells = np.full((len(rows), width), "", object)
-    cells[np.arange(width) < widths[:, None]] = list(itertools.chain.from_iterable(rows))
-    return Grid(cells, np.array(starts), widths, separator or ",", notes)
+    cells = np.full((len(rows), width), None, object)
+    cells[np.arange(width) < widths[:, None]] = [cell or None for row in rows for cell in row]
+    return cells, widths
 
 
-def _choose_separator(sample: list[str]) -> str | None:
+def _masked(cell: re.Match[str]) -> str:
+    """Take the separators and line breaks out of a cell in quotes."""
+    return re.sub(rf"[{_SEPARATORS}\r\n]", "_", cell[0][:100])
+
+
+def _choose_separator(sample: list[str], is_header_first: bool) -> str | None:
     """Return the separator that gives the earliest header and the most even rows, if any does."""
     fits = {}
     for separator in _SEPARATORS:
-        rows = list(csv.reader(sample, delimiter=separator, skipinitialspace=True))
-        widths = [len(row) for row in rows]
+        widths = [row.count(separator) + 1 for row in sample]
         if not (split := [width for width in widths if width > 1]):
             continue
         usual, count = Counter(split).most_common(1)[0]
         first = next(place for place, width in enumerate(widths) if width > 1)
         below = len(widths) - first
-        if 2 * len(split) <= below or (first and count < 0.8 * below - 1):
+        if 2 * len(split) <= below or (first and (is_header_first or count < 0.8 * below - 1)):
             continue
-        if separator == "," and first == 1 and _commas_are_inside_cells(sample, usual):
+        if first and _is_inside_cells(separator, sample, first, usual):
             continue
         fits[separator] = (round(len(split) / len(widths), 1), count / len(widths))
     return max(fits, key=fits.__getitem__, default=None)
 
 
-def _commas_are_inside_cells(sample: list[str], width: int) -> bool:
-    """Tell one column of "1,5" or "Lee, Ann" under its name from a table under its title."""
-    numbers = all(re.fullmatch(r"[-+\d.,]+\s*", line) for line in sample[1:])
-    return numbers or len(sample) < 3 or (width == 2 and ", " in sample[1])
+def _is_inside_cells(separator: str, sample: list[str], first: int, width: int) -> bool:
+    """Tell a column of "1,5", "Lee, Ann" or "a;b;c" under its name from a table under a title.
+
+    The ``first`` row with the separator would be the header, whose cells do not come back.
+    """
+    names, *rows = ([x.strip() for x in row.split(separator)] for row in sample[first:])
+    others = [row for row in rows if row != names] or rows
+    named = set(names) - {""}
+    if separator != "\t" and 2 * len(named.intersection(itertools.chain(*others))) > len(named):
+        return True
+    numbers = all(re.fullmatch(rf"[-+\d.{separator}]+\s*", row) for row in sample[1:])
+    is_name = separator == "," and width == 2 and ", " in sample[1]
+    return first == 1 and (numbers or not rows or is_name)
 
 
 def _split(
-    lines: list[str], separator: str, spaced: bool, notes: list[str]
+    text: str, separator: str, spaced: bool, notes: list[str]
 ) -> tuple[list[Any], list[int]]:
     """Return the rows, and the line on which each starts."""
+    # A cell may hold a whole document. The limit is global, so it is put back afterwards.
+    limit = csv.field_size_limit(max(MAX_LINE, csv.field_size_limit()))
+    try:
+        return _split_lines(io.StringIO(text, newline="").readlines(), separator, spaced, notes)
+    finally:
+        csv.field_size_limit(limit)
+
+
+def _split_lines(
+    lines: list[str], separator: str, spaced: bool, notes: list[str]
+) -> tuple[list[Any], list[int]]:
     rows: list[Any] = []
     starts, done, loose = [], 0, []
     while done < len(lines):

@@ -1,81 +1,77 @@
-"""From a sheet of an Excel or OpenDocument workbook to a grid of cells."""
+"""From a sheet of an Excel or OpenDocument workbook to a grid of cells.
 
-import re
-import zipfile
-from collections.abc import Iterable
+A workbook's size says little about the memory that it needs: one text may stand for a million
+cells, and a declared range may be empty. The reader also aborts its process when memory runs out.
+So it gets a process of its own, which is stopped if it takes too much.
+"""
+
+import contextlib
+import json
+import os
+import pickle
+import subprocess
+import sys
 from typing import Any, BinaryIO
 
 import numpy as np
+import pandas as pd
+import psutil
 
-from pymc_microcluster.tables.files._source import Grid, check_room, import_extra
+from pymc_microcluster.tables.files import _sheets
+from pymc_microcluster.tables.files._source import BYTES_PER_CELL, Grid, check_room, import_extra
 
-_EXTENT = re.compile(rb'<dimension ref="\w+:([A-Z]+)(\d+)"')
-#: The reader keeps every cell up to the last row and column, filled or not.
-_BYTES_PER_PLACE = 48
+_SECONDS_BETWEEN_LOOKS = 0.02
+_ADVICE = "If the table is small, delete the cells far below it or to its right."
 
 
 def read_grid(file: BinaryIO, sheet: str | int | None) -> Grid:
     """Read the sheet with this name or position, or else the first visible one with a table."""
-    calamine = import_extra("python_calamine", "Reading a workbook")
-    try:
-        _check_size(file)
-        file.seek(0)
-        book = calamine.CalamineWorkbook.from_filelike(file)
-        names = _candidates(book, sheet, calamine.SheetVisibleEnum.Visible)
-        chosen = _first_table(map(book.get_sheet_by_name, names))
-        rows = chosen.to_python(skip_empty_area=False) if chosen else []
-    except (calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise ValueError(
-            f"It cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it "
-            "has a password, save a copy without one."
-        ) from None
-    notes = []
-    if chosen and len(names) > 1:
-        notes.append(f"Read the sheet {chosen.name!r} out of {names}; set sheet for another.")
-    cells = np.array(rows or [[""]], dtype=object)
-    cells = np.frompyfunc(_as_typed, 1, 1)(cells)
-    return Grid(cells, np.arange(len(cells)) + 1, np.full(len(cells), cells.shape[1]), None, notes)
+    import_extra("python_calamine", "Reading a workbook")
+    # A frozen application has no interpreter to start.
+    has_python = sys.executable and not getattr(sys, "frozen", False)
+    found = (_read_apart if has_python else _sheets.read_sheet)(file, sheet)
+    if isinstance(found, str):
+        raise ValueError(found)
+    rows, notes = found[0] or [[None]], found[1]
+    # Each cell gets its own copy of a text in the end.
+    characters = sum(len(cell) for row in rows for cell in row if type(cell) is str)
+    check_room(2 * characters + BYTES_PER_CELL / 2 * len(rows) * len(rows[0]))
+    cells = pd.DataFrame(np.array(rows, dtype=object), dtype=object)
+    return Grid(cells, np.arange(len(rows)) + 1, np.full(len(rows), len(rows[0])), None, notes)
 
 
-def _candidates(book: Any, sheet: Any, visible: Any) -> list[str]:
-    names = book.sheet_names
-    if sheet is None:
-        return [one.name for one in book.sheets_metadata if one.visible == visible]
-    if isinstance(sheet, int | np.integer) and 0 <= sheet < len(names):
-        return [names[sheet]]
-    if not isinstance(sheet, str) or sheet not in names:
-        raise ValueError(f"It has no sheet {sheet!r}. Its sheets are {names}.")
-    return [sheet]
+def _read_apart(file: BinaryIO, sheet: str | int | None) -> Any:
+    command = [sys.executable, "-P", _sheets.__file__, json.dumps(sheet)]
+    settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=file, stdout=pipe, stderr=pipe, env=settings) as reader:
+        try:
+            output, errors = _watch(reader)
+        finally:
+            for process in _family(reader) if reader.returncode is None else []:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+    if reader.returncode == 0:
+        return pickle.loads(output)
+    if not errors or b"memory" in errors.lower() or b"capacity overflow" in errors:
+        raise MemoryError(f"Reading it needs more memory than is free. {_ADVICE}")
+    reason = errors.decode(errors="replace").strip().splitlines()[-1]
+    return f"It cannot be opened as a workbook ({reason:.200}). Save it again, or as CSV."
 
 
-def _first_table(sheets: Iterable[Any]) -> Any:
-    """Pass over sheets with a cover or a remark, unless there is nothing better."""
-    tallest = None
-    for sheet in sheets:
-        if sheet.height > 2 and sheet.width > 1:
-            return sheet
-        if sheet.height > (tallest.height if tallest else 0):
-            tallest = sheet
-    return tallest
+def _watch(reader: subprocess.Popen[bytes]) -> tuple[bytes, bytes]:
+    """Wait for the reader's output, as long as this process could take as much memory again."""
+    while True:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return reader.communicate(timeout=_SECONDS_BETWEEN_LOOKS)
+        with contextlib.suppress(psutil.Error):
+            taken = sum(process.memory_info().rss for process in _family(reader))
+            check_room(taken, _ADVICE)
 
 
-def _check_size(file: BinaryIO) -> None:
-    """Judge a compressed workbook by what it unpacks to."""
-    if not zipfile.is_zipfile(file):
-        return
-    with zipfile.ZipFile(file) as archive:
-        places = 0
-        for part in archive.infolist():
-            if part.filename.startswith("xl/worksheets/") and not part.flag_bits & 1:
-                with archive.open(part) as stream:
-                    extent = _EXTENT.search(stream.read(4096))
-                if extent:
-                    columns = sum((c - 64) * 26**i for i, c in enumerate(extent[1][::-1]))
-                    places = max(places, columns * int(extent[2]))
-        unpacked = max((part.file_size for part in archive.infolist()), default=0)
-    check_room(3 * unpacked + _BYTES_PER_PLACE * places)
-
-
-def _as_typed(cell: Any) -> Any:
-    """A workbook stores 7 as 7.0."""
-    return int(cell) if type(cell) is float and cell.is_integer() and abs(cell) < 2**53 else cell
+def _family(reader: subprocess.Popen[bytes]) -> list[psutil.Process]:
+    """On Windows, the interpreter of a virtual environment is a launcher of the real one."""
+    with contextlib.suppress(psutil.Error):
+        process = psutil.Process(reader.pid)
+        return [*(process.children() if sys.platform == "win32" else []), process]
+    return []

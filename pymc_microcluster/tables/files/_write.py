@@ -1,11 +1,14 @@
 """Writing a file's table back, cell for cell, with new columns beside it."""
 
-import csv
+import codecs
 import datetime
 import decimal
 import io
+import itertools
 import math
 import re
+import tempfile
+import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,6 +16,7 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from pymc_microcluster._runtime._atomic import replacing
+from pymc_microcluster.tables._cells import quoted
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._source import import_extra
 
@@ -26,6 +30,10 @@ _HARMLESS = re.compile(
     r"(?:(?<=\d)(?:e[-+]?\d+| ?[%$€£¥]| [a-z]{1,3}| ?(?:x|ext\.?) ?\d+))?",
     re.IGNORECASE,
 )
+#: A spreadsheet may split at any separator, which would turn the rest of a cell into a formula.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+_EMPTY = '""'
+_NUMBER = re.compile(r"[-+]?[\d.]+,\d+")
 
 
 def check_format(path: Path) -> None:
@@ -48,8 +56,8 @@ def check_fits(path: Path, file: TableFile) -> None:
     for name, column in file.cells.items():
         if max(map(len, map(str, column.tolist()))) > _EXCEL_CHARACTERS:
             raise ValueError(
-                f"The column {name!r} has a cell of more than {_EXCEL_CHARACTERS:,} characters, "
-                "which Excel cannot hold. Write CSV instead."
+                f"The column {quoted(name)} has a cell of more than {_EXCEL_CHARACTERS:,} "
+                "characters, which Excel cannot hold. Write CSV instead."
             )
 
 
@@ -88,15 +96,16 @@ def _write_text(
             spelled = "" if cell is None else str(cell)
             cell = spelled.replace(".", ",") if comma and isinstance(cell, float) else spelled
         runs = escape and _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell)
-        return "'" + cell if runs else cell
+        cell = "'" + cell if runs else cell
+        if _NEEDS_QUOTES.search(cell) and (separator == "," or not _NUMBER.fullmatch(cell)):
+            return '"' + cell.replace('"', '""') + '"'
+        return cell
 
     columns = [_values(column) for _, column in (*file.cells.items(), *added.items())]
     # Excel reads UTF-8 only after a byte-order mark, which other programs may not expect.
-    stream = io.TextIOWrapper(target, "utf-8" if file.plain else "utf-8-sig", newline="")
-    writer = csv.writer(stream, delimiter=separator)
-    writer.writerow(map(text, [*file.header, *added]))
-    writer.writerows(zip(*(map(text, column) for column in columns), strict=True))
-    stream.detach()
+    target.write(b"" if file.plain else codecs.BOM_UTF8)
+    for row in itertools.chain([[*file.header, *added]], zip(*columns, strict=True)):
+        target.write(f"{separator.join(map(text, row)) or _EMPTY}\r\n".encode())
 
 
 def _write_parquet(target: BinaryIO, file: TableFile, added: Mapping[str, pd.Series]) -> None:
@@ -107,6 +116,8 @@ def _write_parquet(target: BinaryIO, file: TableFile, added: Mapping[str, pd.Ser
     for name, column in (*file.cells.items(), *added.items()):
         if _is_numeric(file, name) and file.table[name].count() == column.count():
             column = file.table[name]
+        elif file.separator and name in file.cells:
+            column = pd.Series(_values(column), dtype=object)
         try:
             arrays[name] = pyarrow.array(column, from_pandas=True)
         except (pyarrow.ArrowException, OverflowError):  # A column of Parquet has one type.
@@ -126,8 +137,13 @@ def _write_workbook(target: BinaryIO, file: TableFile, added: Mapping[str, pd.Se
                 x if number is None else number for x, number in zip(cells, numbers, strict=True)
             ]
         columns.append(cells)
+    packed = io.BytesIO()
     try:
-        with xlsxwriter.Workbook(target, {"constant_memory": True}) as book:
+        # XlsxWriter leaves its temporary files behind if it fails.
+        with (
+            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+            xlsxwriter.Workbook(packed, {"constant_memory": True, "tmpdir": folder}) as book,
+        ):
             sheet = _Sheet(book)
             for place, name in enumerate([*file.header, *added]):
                 sheet.write(0, place, name)
@@ -135,7 +151,9 @@ def _write_workbook(target: BinaryIO, file: TableFile, added: Mapping[str, pd.Se
                 for place, value in enumerate(values):
                     sheet.write(row, place, value)
     except xlsxwriter.exceptions.FileCreateError as error:
+        traceback.clear_frames(error.args[0].__traceback__)  # This closes its archive in time.
         raise error.args[0] from None
+    target.write(packed.getbuffer())
 
 
 class _Sheet:

@@ -4,9 +4,11 @@ Its entry ``header`` is JSON, with the ``format``'s name and its ``version``. Th
 is the SHA-256 of all the others, so that no damaged array reaches a compiled kernel.
 """
 
+import contextlib
 import hashlib
 import json
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,15 +18,21 @@ from pymc_microcluster._runtime._atomic import replacing
 from pymc_microcluster._runtime._memory import available_bytes, format_bytes
 
 Arrays = dict[str, np.ndarray]
+#: What Python needs for a short text or list in the header, beside its characters.
+_BYTES_PER_VALUE = 60
 
 
 class ArchiveFormat(NamedTuple):
-    """A kind of file, and the latest version of it. Its ``noun`` and ``advice`` go into errors."""
+    """A kind of file, and the latest version of it. Its ``noun`` and ``advice`` go into errors.
+
+    ``or_beside`` lets it take another name if the old file is locked, as in :func:`replacing`.
+    """
 
     noun: str
     version: int
     compressed: bool
     advice: str = ""
+    or_beside: bool = False
 
     @property
     def name(self) -> str:
@@ -38,7 +46,7 @@ class ArchiveFormat(NamedTuple):
         entries["digest"] = _as_array(_digest(entries))
         method = zipfile.ZIP_DEFLATED if self.compressed else zipfile.ZIP_STORED
         with (
-            replacing(path) as file,
+            replacing(path, or_beside=self.or_beside) as file,
             zipfile.ZipFile(file, "w", method, compresslevel=1) as archive,
         ):
             for name, array in entries.items():
@@ -49,38 +57,52 @@ class ArchiveFormat(NamedTuple):
         """Return the header and the arrays, or raise an error that starts with ``subject``."""
         damaged = ValueError(f"{subject} is damaged, or is not a {self.noun}.{self.advice}")
         with path.open("rb") as file:
-            # A wrong byte can upset the readers of zip, NumPy or JSON in any way at all.
-            try:
+            with _refusing(damaged):
                 archive = zipfile.ZipFile(file)
+                size = sum(entry.file_size for entry in archive.infolist())
+                size += 2 * archive.getinfo("header.npy").file_size
+            _check_room(subject, size)
+            with _refusing(damaged):
                 arrays = {"header": _read_entry(archive, "header.npy")}
-                header = json.loads(arrays["header"].tobytes())
+                text = arrays["header"].tobytes()
+            _check_room(subject, size + _BYTES_PER_VALUE * sum(map(text.count, b",[{")))
+            with _refusing(damaged):
+                header = json.loads(text)
                 kind, version = str(header["format"]), int(header["version"])
-            except Exception as error:
-                raise damaged from error
-            self._check(subject, kind, version, sum(x.file_size for x in archive.infolist()))
-            try:
+            self._check(subject, kind, version)
+            with _refusing(damaged):
                 for name in set(archive.namelist()) - {"header.npy"}:
                     arrays[name.removesuffix(".npy")] = _read_entry(archive, name)
                 stored = arrays.pop("digest").tobytes()
-            except Exception as error:
-                raise damaged from error
         if stored != _digest(arrays).encode():
             raise damaged
         # The archive's own order, which a checkpoint's variables keep.
         names = (name.removesuffix(".npy") for name in archive.namelist())
         return header, {name: arrays[name] for name in names if name not in ("header", "digest")}
 
-    def _check(self, subject: str, kind: str, version: int, size: int) -> None:
+    def _check(self, subject: str, kind: str, version: int) -> None:
         if kind != self.name:
-            raise ValueError(f"{subject} is a {kind}, and not a {self.noun}.{self.advice}")
+            raise ValueError(f"{subject} is a {kind:.60}, and not a {self.noun}.{self.advice}")
         if version > self.version:
             raise ValueError(
                 f"{subject} has format version {version}, but this release reads up to "
                 f"{self.version}. Upgrade pymc-microcluster."
             )
-        if size > (free := available_bytes()):
-            needed, room = format_bytes(size), format_bytes(free)
-            raise MemoryError(f"{subject} needs {needed} of memory, but {room} are free.")
+
+
+def _check_room(subject: str, size: int) -> None:
+    if size > (free := available_bytes()):
+        needed, room = format_bytes(size), format_bytes(free)
+        raise MemoryError(f"{subject} needs {needed} of memory, but {room} are free.")
+
+
+@contextlib.contextmanager
+def _refusing(damaged: ValueError) -> Iterator[None]:
+    """A wrong byte can upset the readers of zip, NumPy or JSON in any way at all."""
+    try:
+        yield
+    except Exception as error:
+        raise damaged from error
 
 
 def _read_entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -25,7 +25,7 @@ from pymc_microcluster.workflows.storage._values import (
     python_codecs,
 )
 
-SAVED_RESULT = ArchiveFormat("saved result", version=3, compressed=True)
+SAVED_RESULT = ArchiveFormat("saved result", version=3, compressed=True, or_beside=True)
 
 #: The classes that a result may hold, by their names in the file. ``_loading`` lists them.
 RECORDS: dict[str, Record] = {}
@@ -55,8 +55,8 @@ def read_result(path: Any) -> Any:
         return Decoder(codecs(), RECORDS, arrays)(header["result"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"{subject} holds something that this installation cannot read ({error!r}). It was "
-            f"made by {header.get('made_by')}."
+            f"{subject} holds something that this installation cannot read ({error!r:.200}). "
+            f"It was made by {header.get('made_by')!s:.200}."
         ) from error
 
 
