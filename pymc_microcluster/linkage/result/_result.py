@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster._runtime._checks import check_count
+from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed
 from pymc_microcluster.linkage._problem import Settings
 from pymc_microcluster.linkage.result._matching import Matcher
 from pymc_microcluster.linkage.result._merging import Merger, rank_rows
+from pymc_microcluster.linkage.result._population import draw_sizes
 from pymc_microcluster.linkage.result._reviewing import Reviewing
 from pymc_microcluster.linkage.result._summaries import plot_counts
 from pymc_microcluster.tables._frames import as_table
@@ -100,12 +101,44 @@ class DeduplicationResult(Reviewing):
         if draw is None:
             ids, numbers = np.unique(self.labels.to_numpy(), return_inverse=True)
         else:
-            if check_count("draw", draw, minimum=0) >= self._counts.size:
-                raise ValueError(f"draw is {draw}, but they run from 0 to {self._counts.size - 1}.")
-            z = self.idata.posterior["z"]
-            numbers = pd.factorize(z[divmod(draw, z.shape[1])].to_numpy())[0]
+            numbers = pd.factorize(self._draw(draw))[0]
             ids = np.arange(numbers.max() + 1)
         return self._merger(numbers, ranks).set_axis(pd.Index(ids, name=self.labels.name))
+
+    def population_size(
+        self, *, dependence: bool = False, random_seed: RandomSeed = None
+    ) -> np.ndarray:
+        """Estimate how many entities there are, those on no list included.
+
+        Each source is a list. The estimate assumes that the population stayed the same while the
+        lists were made, that every row belongs to it, and that all its members have the same chance
+        of being on a given list. Rows that are empty or have no source are left out.
+
+        Parameters
+        ----------
+        dependence : bool
+            Whether being on one list may change the chance of being on another, as it also seems to
+            when some members are easier to find. This needs three lists, and assumes that the
+            odds ratio of any two does not depend on the others. By default they are independent.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        numpy.ndarray
+            One size for each posterior draw of the links, so their spread includes that doubt.
+        """
+        rng, records = check_seed(random_seed), self._problem.records
+        sources = np.zeros(len(records), np.int64) if records.sources is None else records.sources
+        is_listed = (sources < len(records.source_names)) & (records.codes >= 0).any(axis=1)
+        lists = np.unique(sources[is_listed], return_inverse=True)[1]
+        partitions = (self._draw(number)[is_listed] for number in range(self._counts.size))
+        return draw_sizes(rng, partitions, lists, bool(dependence))
+
+    def _draw(self, number: int) -> np.ndarray:
+        if check_count("draw", number, minimum=0) >= self._counts.size:
+            raise ValueError(f"draw is {number}, but they run from 0 to {self._counts.size - 1}.")
+        z = self.idata.posterior["z"]
+        return z[divmod(number, z.shape[1])].to_numpy()
 
     def _plot_clusters(self, ax: "Axes") -> None:
         plot_counts(ax, self._counts, self.n_entities_interval(), self.n_entities)
