@@ -11,6 +11,7 @@ from pymc_microcluster.linkage._fitting import fit, place
 from pymc_microcluster.linkage._model import MAX_SIZE
 from pymc_microcluster.linkage._old_formats import open_problem
 from pymc_microcluster.linkage._problem import Problem, Settings, own_copy
+from pymc_microcluster.linkage.reading._keys import idle_rules
 from pymc_microcluster.linkage.reading._roles import METHODS
 from pymc_microcluster.linkage.result._previous import earlier_ids, read_previous
 from pymc_microcluster.linkage.result._result import DeduplicationResult
@@ -24,6 +25,7 @@ from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._sampling import Sampling, check_sampling
+from pymc_microcluster.workflows._warnings import warn
 from pymc_microcluster.workflows.rounds._cluster import (
     Cluster,
     check_client,
@@ -186,6 +188,8 @@ def deduplicate(
     with Phases(sampling.progressbar)("Finding similar values"):
         placed = place(problem)
         usual = placed.site.run(_adapt_lengths, placed.held, *usual)
+    for message in placed.site.run(_idle_rules, placed.held):
+        warn(message)
     sampling = sampling._replace(
         draws=usual[0] if draws is None else sampling.draws,
         tune=usual[1] if tune is None else sampling.tune,
@@ -196,6 +200,10 @@ def deduplicate(
     if before is None:
         return result
     return result._take_ids(before.next_id, earlier_ids(before, result))
+
+
+def _idle_rules(problem: Problem) -> list[str]:
+    return idle_rules(problem.records, problem.settings.must_agree, problem.settings.same_in)
 
 
 def _adapt_lengths(problem: Problem, draws: int, tune: int) -> tuple[int, int]:

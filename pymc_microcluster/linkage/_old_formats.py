@@ -16,6 +16,7 @@ import numpy as np
 from pymc_microcluster.linkage._problem import Problem, Settings
 from pymc_microcluster.linkage.evidence._base import Setting
 from pymc_microcluster.linkage.reading._calls import StarMap, call_each
+from pymc_microcluster.linkage.reading._earlier import as_before
 from pymc_microcluster.linkage.reading._encoding import CleanTable, read_columns
 from pymc_microcluster.linkage.reading._fields import Field, clean_field, with_kind
 from pymc_microcluster.linkage.reading._records import Records
@@ -40,10 +41,20 @@ def open_problem(table: Any, settings: Settings, checkpoint: Checkpoint | None =
         )
     if settings.format_1:
         return _Format1Problem(table, settings)
-    return (_Format2Problem if settings.format_2 else Problem)(table, settings)
+    if settings.format_2:
+        return _Format2Problem(table, settings)
+    keys = stored.setdefault("keys", "cleaned" if checkpoint and checkpoint.saved else "text")
+    return (Problem if keys == "text" else _CleanedKeysProblem)(table, settings)
 
 
-class _Format2Problem(Problem):
+class _CleanedKeysProblem(Problem):
+    """A run whose checkpoint lacks the setting ``keys``."""
+
+    def read(self, starmap: StarMap) -> CleanTable:
+        return super().read(as_before(starmap))
+
+
+class _Format2Problem(_CleanedKeysProblem):
     def lengths(self, draws: int, tune: int) -> tuple[int, int]:
         return (draws, tune) if self.settings.method == "cells" else (min(draws, 250), 60)
 
@@ -69,7 +80,8 @@ class _Format1Problem(Problem):
         def read(starmap: StarMap, columns: Any) -> dict[Hashable, Field]:
             return call_each(starmap, _read_field, columns)
 
-        table = read_columns(starmap, self.table, *self.settings[:3], read=read).repaired()
+        table = read_columns(as_before(starmap), self.table, *self.settings[:3], read=read)
+        table = table.repaired()
         return (table.encode_with_text if for_matching else table.encode)(by_row=True)
 
     @functools.cached_property
