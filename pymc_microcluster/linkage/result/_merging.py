@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage.reading._cleaning import Column, clean_column
+from pymc_microcluster.tables._keys import read_keys
 
 #: Two values are spellings of one if this share of their characters needs no edit.
 _ALIKE = 0.7
@@ -119,7 +120,7 @@ def rank_rows(table: pd.DataFrame, source: Any, prefer: Any) -> np.ndarray:
         )
     sources = pd.Series(table[source] if pd.api.types.is_hashable(source) else source, dtype=object)
     names = pd.Series(list(prefer) if pd.api.types.is_list_like(prefer) else [prefer], dtype=object)
-    own, listed = np.split(clean_column(pd.concat([sources, names])).codes, [len(sources)])
+    own, listed = np.split(read_keys(pd.concat([sources, names]))[0], [len(sources)])
     if len(unknown := names[~np.isin(listed, own)]):
         raise ValueError(
             f"prefer names {unknown.iloc[0]!r}, but the sources are {list(sources.unique()[:20])} "
