@@ -102,9 +102,10 @@ def deduplicate(
         Link only records that agree on these, which lets blocks be sampled side by side. Rows
         without a value form a block of their own. All blocks share the learned parameters.
     previous : DeduplicationResult, pandas.Series, table or path, optional
-        An earlier run, whose ids the entities keep. It has no say in the links. The rows of a
-        result, or of a table with its ids in a column ``entity``, are recognised by their cells. A
-        Series of ids goes by the index. The result's ``changes`` lists what merged and what split.
+        An earlier run, whose ids the entities keep. It has no say in the posterior, but close calls
+        stay as they were. The rows of a result, or of a table with its ids in a column ``entity``,
+        are recognised by their cells. A Series of ids goes by the index. The result's ``changes``
+        lists what merged and what split.
     client : dask.distributed.Client, optional
         Sample on its workers. The result is the same with any number of them, or none. A Dask
         DataFrame is read there too, and comes to this process only if the result needs its cells.

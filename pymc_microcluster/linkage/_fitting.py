@@ -14,7 +14,7 @@ from pymc_microcluster.diagnostics._convergence import check_convergence
 from pymc_microcluster.linkage._doubts import Doubt, find_doubts
 from pymc_microcluster.linkage._model import build_model
 from pymc_microcluster.linkage._problem import Problem, Settings
-from pymc_microcluster.linkage.evidence._base import Evidence
+from pymc_microcluster.linkage.evidence._base import Evidence, Setting
 from pymc_microcluster.linkage.evidence.pairs._evidence import reading_of
 from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.sampling._checkpoint import (
@@ -198,7 +198,7 @@ def _trace(evidence: Evidence, snapshot: Snapshot, draws: int, callers_room: int
     return idata
 
 
-def _rules(evidence: Evidence) -> dict[str, np.ndarray]:
+def _rules(evidence: Evidence | Setting) -> dict[str, np.ndarray]:
     """Return what a trace records, so that every Bayes action from it keeps the rules."""
     records, rules = evidence.records, {}
     if ((sources := records.limits.sources) >= 0).any():

@@ -162,7 +162,8 @@ class ValueIndex:
             joint.codes[len(rows) :, position][each.which >= 0] = (
                 first + each.which[each.which >= 0]
             )
-            single, pair = self._rarest(position)
+            shares = records.vocabulary.table[low : high - 1, 0]
+            single, pair = rarest(self._fields[position].kind, self._counts[low : high - 1], shares)
             table[first : ends[position + 1], 0] = single
             agreed = each.codes[(each.codes >= 0) & (self._counts[each.codes] == 1)]
             table[np.searchsorted(used, agreed), 0] = pair
@@ -192,15 +193,6 @@ class ValueIndex:
             dependence=joint.dependence._replace(bins=np.concatenate(bins)),
         )
 
-    def _rarest(self, position: int) -> tuple[float, float]:
-        """Return the frequency of a value that one row holds, and of one that two rows hold."""
-        low, high = self.records.vocabulary.offsets[position:][:2] - [0, 1]
-        counts, shares = self._counts[low:high], self.records.vocabulary.table[low:high, 0]
-        single = shares[counts == 1].max() if (counts == 1).any() else 1 / (counts.sum() + 2)
-        if self._fields[position].kind in ("category", "number"):
-            return single, 2 * single
-        return single, shares.min() if (counts > 1).any() else _UNREPEATED * single
-
     def _grade(self, position: int, cells: NewCells, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return unseen values, similar fitted ones, their grades, and one over their number."""
         field, low = self._fields[position], self.records.vocabulary.offsets[position]
@@ -220,6 +212,14 @@ class ValueIndex:
         own, at = spans(found.starts[unseen], found.starts[unseen + 1])
         other, grades = origin[found.similar[at] >> 2], found.similar[at] & 3
         return own, other, grades, found.table[unseen[own], 1 + grades]
+
+
+def rarest(kind: str, counts: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
+    """Return the frequency of a value that one row holds, and of one that two rows hold."""
+    single = shares[counts == 1].max() if (counts == 1).any() else 1 / (counts.sum() + 2)
+    if kind in ("category", "number"):
+        return single, 2 * single
+    return single, shares.min() if (counts > 1).any() else _UNREPEATED * single
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from pymc_microcluster.diagnostics._coclustering import coclustering
 from pymc_microcluster.linkage._model import build_model
 from pymc_microcluster.linkage._old_formats import as_sampled, open_problem
 from pymc_microcluster.linkage._problem import Problem, Settings
+from pymc_microcluster.linkage.result._close_calls import undo_close_calls
 from pymc_microcluster.linkage.result._ids import NEXT_ID, carry_ids, list_changes
 from pymc_microcluster.linkage.result._settings import plain_settings
 from pymc_microcluster.linkage.review._cells import with_cells
@@ -66,6 +67,7 @@ class Linkage(ClusteringResult):
 
     def _take_ids(self, next_id: int, *earlier: np.ndarray) -> Self:
         """Give a result that nobody has seen yet the ids of its rows, as ``carry_ids`` does."""
+        vars(self).update(undo_close_calls(self, earlier[0]))
         ids = carry_ids(self._numbers, next_id, *earlier)
         labels = pd.Series(ids, self.labels.index, name=self.labels.name)
         next_id = max(next_id, int(ids.max()) + 1)

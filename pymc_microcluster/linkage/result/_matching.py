@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage._problem import Problem
-from pymc_microcluster.linkage.evidence._base import Judge
 from pymc_microcluster.linkage.reading._keys import read_blocks
 from pymc_microcluster.linkage.reading._records import spans
 from pymc_microcluster.linkage.result._posterior import companions
@@ -23,6 +22,8 @@ from pymc_microcluster.workflows._warnings import warn
 _DRAWS = 10
 #: Where pairs are scored, a new row is compared with so many members of a candidate's entity.
 _MEMBERS = 20
+#: An entity is out of a new row's reach if the odds of joining it are below this.
+_OUT_OF_REACH = 1e-4
 
 
 class Matcher:
@@ -57,10 +58,8 @@ class Matcher:
                 f"new_rows lacks the columns {absent}, and its columns {unknown} are ignored. "
                 "Rename any that are the same, or drop them."
             )
-        limits, table = _read_limits(problem, new), new.reindex(columns=problem.table.columns)
-        pairs, judge_among = problem.evidence.match(self._idata, table, limits, self._with_members)
-        old = self._in_play(pairs)
-        owners, entities, shares = self._weigh(pairs, old, limits.sources, judge_among(old))
+        table = new.reindex(columns=problem.table.columns)
+        owners, entities, shares, _ = self._weigh(table, _read_limits(problem, new))
 
         probability, entity = 1 - np.bincount(owners, shares, len(new)), np.full(len(new), -1)
         order = np.lexsort((-shares, owners))
@@ -72,6 +71,11 @@ class Matcher:
         probability[~np.any(is_filled, axis=0)] = np.nan
         found = pd.arrays.IntegerArray(entity.astype(np.int64), entity < 0)
         return pd.DataFrame({"entity": found, "probability": probability.clip(0, 1)}, new.index)
+
+    def within_reach(self, new: pd.DataFrame) -> np.ndarray:
+        """Return the entities that one of the rows, which have all the columns, might join."""
+        _, entities, _, appeal = self._weigh(new, _read_limits(self._problem, new))
+        return entities[appeal > _OUT_OF_REACH]
 
     def _with_members(self, pairs: np.ndarray) -> np.ndarray:
         """Pair each new row with more members of its candidates' entities too."""
@@ -92,15 +96,16 @@ class Matcher:
         rows = companions(self._idata, self._rows[pairs[:, 1]], self._picks)
         return np.searchsorted(self._rows, rows[np.isin(rows, self._rows)])
 
-    def _weigh(
-        self, pairs: np.ndarray, old: np.ndarray, sources: np.ndarray, judge: Judge
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return new rows, entities of ``labels``, and the probability that the row joins it."""
+    def _weigh(self, new: pd.DataFrame, limits: Limits) -> tuple[np.ndarray, ...]:
+        """Return new rows, entities, the probability that the row joins it, and its mean odds."""
+        pairs, among = self._problem.evidence.match(self._idata, new, limits, self._with_members)
+        old, sources = self._in_play(pairs), limits.sources
+        judge = among(old)
         fresh, width, size = pairs[:, 0], self._labels.max() + 1, len(old) + 1
         options, option_of_pair = np.unique(
             fresh * width + self._labels[pairs[:, 1]], return_inverse=True
         )
-        shares, z = np.zeros(len(options)), self._idata.posterior["z"]
+        (shares, appeal), z = np.zeros((2, len(options))), self._idata.posterior["z"]
         draws: Any = np.vstack(z[:, self._picks, self._rows[old]].to_numpy()) if len(old) else []
         partners, taken = np.searchsorted(old, pairs[:, 1]), self._sources[old]
         for draw in draws:
@@ -113,10 +118,13 @@ class Matcher:
             is_taken = np.isin(
                 sources[owners] * size + clusters, (taken * size + placed)[taken >= 0]
             )
-            odds = np.exp(np.minimum(log_odds, 500)) * ~is_taken
+            odds = np.exp(np.minimum(log_odds, 500))
+            # A new row may take the place of an old one from its source.
+            appeal += np.bincount(option_of_pair[first], odds, len(options)) / len(draws)
+            odds *= ~is_taken
             chances = odds / (1 + np.bincount(owners, odds)[owners])
             shares += np.bincount(option_of_pair[first], chances, len(options)) / len(draws)
-        return *np.divmod(options, width), shares
+        return *np.divmod(options, width), shares, appeal
 
 
 def _read_limits(problem: Problem, new: pd.DataFrame) -> Limits:

@@ -84,8 +84,8 @@ def _draw_odds_of_no_list(
         return n * np.cov(design.T, aweights=shares, ddof=0) + np.diag(scales**-2)
 
     start = np.zeros(len(scales))
-    mode = scipy.optimize.minimize(energy, start, method="trust-exact", jac=gradient, hess=hessian).x
-    proposal = scipy.stats.multivariate_t(mode, np.linalg.inv(hessian(mode)), _DEGREES, seed=rng)
+    mode = scipy.optimize.minimize(energy, start, method="trust-exact", jac=gradient, hess=hessian)
+    proposal = scipy.stats.multivariate_t(mode.x, np.linalg.inv(mode.hess), _DEGREES, seed=rng)
     terms = proposal.rvs(_PROPOSALS + 10 * size)
     weights = scipy.special.softmax(-energy(terms) - proposal.logpdf(terms))
     return np.exp(-log_seen(rng.choice(terms, size, p=weights)))

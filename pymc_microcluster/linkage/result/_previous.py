@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_microcluster.linkage.reading._cleaning import clean_column
 from pymc_microcluster.linkage.reading._records import first_copies
 from pymc_microcluster.linkage.result._ids import NEXT_ID
+from pymc_microcluster.linkage.result._matching import Matcher
 from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.workflows._warnings import warn
@@ -85,7 +86,8 @@ def earlier_ids(previous: Previous, result: DeduplicationResult) -> np.ndarray:
     is_lost = (previous.ids >= 0) & ~np.isin(previous.ids, earlier)
     is_new = np.bincount(numbers, earlier >= 0) == 0
     if compared and is_lost.any() and is_new.any():
-        found = result.match(old.loc[is_lost, compared]).assign(id=previous.ids[is_lost])
+        matcher = Matcher(result._problem, result.idata, numbers)
+        found = matcher(old.loc[is_lost, compared]).assign(id=previous.ids[is_lost])
         found = found.dropna().sort_values("probability", ascending=False, kind="stable")
         found = found[is_new[found["entity"].to_numpy(np.int64)]]
         heirs = found.drop_duplicates("id").drop_duplicates("entity").set_index("entity")["id"]

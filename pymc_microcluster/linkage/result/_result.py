@@ -1,19 +1,23 @@
 """What ``deduplicate`` returns."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_seed
+from pymc_microcluster.linkage._fitting import fit, place
+from pymc_microcluster.linkage._old_formats import open_problem
 from pymc_microcluster.linkage._problem import Settings
+from pymc_microcluster.linkage.result._appending import join_tables, sample_part
 from pymc_microcluster.linkage.result._matching import Matcher
 from pymc_microcluster.linkage.result._merging import Merger, rank_rows
 from pymc_microcluster.linkage.result._population import draw_sizes
 from pymc_microcluster.linkage.result._reviewing import Reviewing
 from pymc_microcluster.linkage.result._summaries import plot_counts
 from pymc_microcluster.tables._frames import as_table
+from pymc_microcluster.workflows._sampling import check_sampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +51,8 @@ class DeduplicationResult(Reviewing):
     def match(self, new_rows: Any) -> pd.DataFrame:
         """Find the entity of each new row, without sampling again.
 
-        Each row is placed on its own, so two new rows of one new entity are not joined.
+        Each row is placed on its own, so two new rows of one new entity are not joined. For that,
+        and to give them ids, use :meth:`append`.
 
         Parameters
         ----------
@@ -67,6 +72,45 @@ class DeduplicationResult(Reviewing):
         is_old = found["entity"].notna().to_numpy()
         numbers = found["entity"].to_numpy(np.int64, na_value=0)
         return found.assign(entity=pd.arrays.IntegerArray(self.labels.unique()[numbers], ~is_old))
+
+    def append(
+        self,
+        new_rows: Any,
+        *,
+        cores: int | None = None,
+        random_seed: RandomSeed = None,
+        progressbar: bool = False,
+    ) -> Self:
+        """Return a new result with these rows at the end of the table, and with all the answers.
+
+        Old entities keep their ids, and new rows join them or each other. If a large register grows
+        by 5% or less, only the entities near the new rows are sampled, under the parameters that
+        were learned before. Any other table is sampled again whole. This result is not changed.
+
+        Parameters
+        ----------
+        new_rows : table or path
+            Rows with some or all of the table's columns, among them ``source`` and ``block_on``.
+            If they are numbered from zero, they are numbered on from the table's index instead.
+        cores, random_seed, progressbar
+            As for :meth:`update`.
+        """
+        problem, (chains, draws) = vars(self).get("_pupil", self._problem), self._counts.shape
+        table = join_tables(problem, self._as_rows(new_rows))
+        seed = len(table) if random_seed is None else random_seed
+        usual = problem.default_lengths(len(table))
+        sampling = check_sampling(min(draws, usual[0]), usual[1], chains, cores, seed, progressbar)
+        longer = open_problem(table, problem.settings._replace(drawn=None))
+        if found := sample_part(self, problem, self._matcher, table, sampling):
+            result = self._of(longer, found)
+        else:
+            sampling = sampling._replace(tune=longer.lengths(*usual)[1])
+            result = self._of(longer, fit(place(longer), sampling))
+            # A register learns from answers only by comparing them with a run.
+            if problem.settings.drawn is not None and len(problem.knowledge.answers.pairs):
+                result = result.update(cores=cores, random_seed=sampling.rng)
+        earlier = np.append(self.labels, np.full(len(table) - len(self.labels), -1))
+        return result._take_ids(self.next_id, earlier)
 
     def _as_rows(self, new_rows: Any) -> pd.DataFrame:
         if isinstance(new_rows, pd.Series) and new_rows.index.isin(self.columns.index).any():

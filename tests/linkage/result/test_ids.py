@@ -1,10 +1,14 @@
 """Ids that last from run to run."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import pymc_microcluster as pmc
+from pymc_microcluster._pymc._compat import make_trace
+from pymc_microcluster.linkage.result._close_calls import undo_close_calls
 from pymc_microcluster.linkage.result._ids import carry_ids, list_changes
 from tests.linkage.runs import QUICK
 
@@ -103,3 +107,22 @@ def test_labels_on_the_wrong_rows_get_a_warning(first):
 def test_bad_previous(previous, message):
     with pytest.raises(ValueError, match=message):
         pmc.deduplicate(TABLE, previous=previous, **RUN)
+
+
+def test_close_calls_stay_as_they_were_and_clear_ones_change():
+    # Rows 0 and 1 match in 55% of the draws, 2 and 3 in 45%, 4 and 5 in 80%, and 6 and 7 in none.
+    z = np.tile(np.arange(8), (1, 100, 1))
+    z[0, :55, 1], z[0, :45, 3], z[0, :80, 5] = 0, 2, 4
+    action = pmc.bayes_action(z, loss="binder")
+    result = SimpleNamespace(
+        _numbers=pd.factorize(action.labels)[0],
+        _settings={"max_size": 9},
+        idata=make_trace({"posterior": {"z": z}}, {}, {}),
+        confidence=pd.Series(action.confidence),
+        expected_loss=action.expected_loss,
+    )
+    found = undo_close_calls(result, np.array([0, 1, 2, 2, 3, 4, 5, 5]))
+    assert found["_numbers"].tolist() == [0, 1, 2, 2, 3, 3, 4, 5]
+    assert found["confidence"].tolist() == pytest.approx([0.45] * 4 + [0.8, 0.8, 1, 1])
+    loss = pmc.expected_loss(found["_numbers"], z, loss="binder")
+    assert found["expected_loss"] == pytest.approx(loss)
