@@ -6,6 +6,7 @@ from typing import Any
 
 from pandas.api.types import is_list_like
 
+from pymc_microcluster._runtime._ahead import compiles_ahead
 from pymc_microcluster._runtime._checks import RandomSeed, check_count, check_option
 from pymc_microcluster.linkage._fitting import fit, place
 from pymc_microcluster.linkage._model import MAX_SIZE
@@ -22,6 +23,7 @@ from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._columns import Fields
 from pymc_microcluster.tables._frames import as_table
+from pymc_microcluster.workflows import _rehearsals
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._sampling import Sampling, check_sampling
@@ -41,6 +43,7 @@ _BYTES_PER_CELL, _BYTES_PER_RECORD_AND_CHAIN = 250, 300
 _CLIENT_BYTES_PER_RECORD = 120
 
 
+@compiles_ahead(_rehearsals.pair_moves, _rehearsals.search)
 def deduplicate(
     records: Any,
     *,

@@ -69,14 +69,16 @@ def test_rules_by_column_hold_for_new_rows(way):
 
 def test_the_part_has_the_probabilities_of_a_full_run(monkeypatch):
     monkeypatch.setattr(_appending, "_MANY_ROWS", 0)
+    monkeypatch.setattr(_appending, "_FEW_NEW", 1)
     monkeypatch.setattr(_result, "fit", None)
-    table = pmc.datasets.simulate_records(1500, distortion=0.3, random_seed=0).data.iloc[:, :3]
+    table = pmc.datasets.simulate_records(1500, duplicates=0.4, distortion=0.3, random_seed=0).data
+    table = table[["given_name", "surname", "town"]]
     run = RUN | {"draws": 150, "tune": 60}
     results = (
-        pmc.deduplicate(table[:1430], **run).append(table[1430:]),
+        pmc.deduplicate(table[:1350], **run).append(table[1350:]),
         pmc.deduplicate(table, **run),
     )
-    found = [x.pairs().query("right >= 1430").set_index(["left", "right"]) for x in results]
+    found = [x.pairs().query("right >= 1350").set_index(["left", "right"]) for x in results]
     part, full = pd.concat([x["probability"] for x in found], axis=1).fillna(0).to_numpy().T
     is_open = (full > 0.05) & (full < 0.95)
     assert is_open.sum() >= 10 and np.abs(part - full)[is_open].mean() < 0.1
