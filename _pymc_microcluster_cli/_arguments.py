@@ -80,6 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
             usage=f"%(prog)s {files} {'-k K ' * (name in ('groups', 'survey'))}-o OUT [options]",
         )
         command.set_defaults(workflow={}, ask=0, answers=[], audit=0, report=None, pairs=None)
+        command.set_defaults(entities=None, changes=None, prefer=[])
         command.add_argument(
             "files",
             metavar="FILE",
@@ -154,6 +155,14 @@ def _deduplicate(group: Any) -> None:
     group.add_argument("--audit", metavar="N", type=int, default=0, help=purpose)
     purpose = "write the pairs that may match, with their probabilities and cells"
     group.add_argument("--pairs", metavar="FILE", type=Path, help=purpose)
+    purpose = "write one merged row for each entity"
+    group.add_argument("--entities", metavar="FILE", type=Path, help=purpose)
+    purpose = "for --entities: a column whose greatest value wins, or sources in order of trust"
+    group.add_argument("--prefer", metavar="NAMES", action="append", default=[], help=purpose)
+    purpose = "an earlier output, or a result saved as .npz, whose entities keep their ids"
+    _flag(group, "--previous", "FILE", purpose, type=Path)
+    purpose = "write the entities that have merged or split since --previous"
+    group.add_argument("--changes", metavar="FILE", type=Path, help=purpose)
 
 
 def _groups(group: Any) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 import pymc_microcluster as pmc
 from _pymc_microcluster_cli._answers import Answers
-from _pymc_microcluster_cli._deduplication import deduplicate
+from _pymc_microcluster_cli._deduplication import deduplicate, read_prefer
 from _pymc_microcluster_cli._inputs import (
     find_column,
     find_columns,
@@ -16,6 +16,7 @@ from _pymc_microcluster_cli._inputs import (
     read_embeddings,
     read_fields,
     read_files,
+    read_previous,
     with_keys,
 )
 from _pymc_microcluster_cli._outputs import (
@@ -53,14 +54,22 @@ def run(options: Namespace) -> None:
         if len(options.files) > 1:
             added["source"] = pd.Series(sources, file.table.index)
             arguments.setdefault("source", added["source"])
+        options.prefer = read_prefer(options, file.table, arguments.get("source"))
+        if "previous" in arguments:
+            arguments["previous"] = read_previous(arguments["previous"], "entity", options)
+        elif options.changes:
+            raise ValueError("--changes compares with an earlier run, so it needs --previous.")
         result = deduplicate(options, file.table, arguments, answers)
     else:
         workflow = {"groups": _groups, "documents": _documents, "survey": _survey}[options.command]
         result = workflow(options, file, arguments)
     added |= {result.labels.name: result.labels, "confidence": result.confidence.round(4)}
+    if options.command == "deduplicate" and "previous" in arguments:
+        # Without this, the id of an entity that has vanished could be given again next time.
+        added["next_entity"] = pd.Series(result.next_id, file.table.index)
     written = write_outputs(options, file, added, result)
     if not options.quiet:
-        print_summary(file, result, written)
+        print_summary(options, file, result, written)
     for path, audit in answers.audits.items():
         print_accuracy(path, audit, result)
 

@@ -11,7 +11,9 @@ import pandas as pd
 
 import pymc_microcluster as pmc
 from _pymc_microcluster_cli._answers import Answers
+from _pymc_microcluster_cli._inputs import find_column, split_names
 from _pymc_microcluster_cli._questions import ask
+from pymc_microcluster.linkage.result._merging import rank_rows
 from pymc_microcluster.linkage.result._teaching import check_reliability
 from pymc_microcluster.linkage.sampling._checkpoint import Checkpoint
 from pymc_microcluster.samplers.rules._links import check_links
@@ -43,6 +45,23 @@ def deduplicate(
         with _blaming(paths):
             result = result.update(**links, **learning)
     return ask(result, answers, options.ask, learning) if options.ask else result
+
+
+def read_prefer(options: Namespace, table: pd.DataFrame, source: Any) -> Any:
+    """Return ``--prefer`` as a column or a list of sources, and refuse it before the run."""
+    if not options.prefer:
+        return None
+    if not options.entities:
+        raise ValueError("--prefer says how rows are merged, so it needs --entities.")
+    prefer: Any = split_names(options.prefer, table)
+    if len(prefer) == 1:
+        try:
+            prefer = find_column("--prefer", prefer[0], table)
+        except ValueError:
+            if source is None:
+                raise
+    rank_rows(table, source, prefer)
+    return prefer
 
 
 def _began_with_answers(arguments: dict[str, Any]) -> bool:

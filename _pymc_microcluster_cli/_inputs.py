@@ -1,5 +1,6 @@
 """The user's files as one table, and the flags that name its columns."""
 
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import pymc_microcluster as pmc
 from pymc_microcluster.tables._cells import fold, quoted
 from pymc_microcluster.tables._frames import list_columns
 from pymc_microcluster.tables._keys import key_text, read_keys
@@ -83,12 +85,12 @@ def find_column(flag: str, name: str, table: pd.DataFrame) -> str:
 
 def find_columns(flag: str, values: list[str], table: pd.DataFrame) -> list[str]:
     """Return the columns of a flag that may be repeated and may list several."""
-    return [find_column(flag, name, table) for name in _split(values, table)]
+    return [find_column(flag, name, table) for name in split_names(values, table)]
 
 
 def read_fields(values: list[str], table: pd.DataFrame) -> list[str] | dict[str, str]:
     """Turn ``a,b`` into a list and ``a=kind`` into a dict, as ``fields`` takes them."""
-    parts = _split(values, table)
+    parts = split_names(values, table)
     pairs = [part.rpartition("=") for part in parts if "=" in part and part not in table]
     if not pairs:
         return find_columns("--fields", parts, table)
@@ -118,6 +120,22 @@ def read_allowed(cells: pd.Series, k: int | list[str]) -> np.ndarray:
     return allowed
 
 
+def read_previous(path: Path, column: str, options: Namespace) -> Any:
+    """Return an earlier run's saved result, or its output with the ids under the name ``column``.
+
+    The output has numbered a new column's name if its input had that name already.
+    """
+    if path.suffix.lower() == ".npz":
+        return pmc.load(path)
+    table = read_file(path, decimal=options.decimal).table
+    for wanted in column, f"next_{column}":
+        if found := [name for name in table if re.fullmatch(rf"{wanted}(_\d+)?", name.lower())]:
+            table = table.drop(columns=found[:-1]).rename(columns={found[-1]: wanted})
+    if column not in table:
+        raise ValueError(f"--previous needs an earlier output, but {path} has no column {column}.")
+    return table
+
+
 def read_embeddings(path: Path) -> Any:
     """Read a NumPy file, or a table of numbers with or without a header."""
     if path.suffix.lower() == ".npy":
@@ -134,7 +152,7 @@ def read_embeddings(path: Path) -> Any:
     return np.array(table.iloc[:, 0].tolist()) if table.shape[1] == 1 else table.to_numpy()
 
 
-def _split(values: list[str], table: pd.DataFrame) -> list[str]:
+def split_names(values: list[str], table: pd.DataFrame) -> list[str]:
     """Split lists at their commas, unless a comma is part of a column's name."""
     keys = set(map(_key, table))
     whole = [{_key(value), _key(value.rpartition("=")[0])} & keys for value in values]

@@ -11,6 +11,8 @@ from typing import Any
 #: Arguments with an underscore are always named as flags. The others are ordinary words too, so
 #: they are taken for flags only where they are set.
 _WORDS = "decimal|encoding|sheet|separator|fields|draws|shared|source|balance|weights|embeddings"
+#: These are flags where they are the subject of a message.
+_SUBJECTS = "together|apart|allowed|weights|prefer|previous|target|draws|tune|chains|cores"
 _PYTHON = re.compile(
     rf"fields=\{{'(?P<column>[^']*)': '(?P<kind>\w+)'\}}|(?<!\w)'[^']*'"
     rf"|(?<![\w./\\-])(?P<name>[a-z]+(?:_[a-z]+)+|(?:k|{_WORDS})(?==))\b(?!\.\w|[/\\])(?P<equals>=(?=\w)|=)?"
@@ -28,7 +30,8 @@ _PHRASES: dict[str, Any] = {
     r"but n is": "but the number of rows is",
     r"^fields\[('.*?')\]": r"The kind that --fields gives \1",
     r"(^|\banother )k\b": r"\1-k",
-    r"(^|, but )(together|apart|allowed|weights|target|draws|tune|chains|cores) ": r"\1--\2 ",
+    rf"(^|, but )({_SUBJECTS}) ": r"\1--\2 ",
+    r"give deduplicate a --source": "give --source",
     r"^reliability ": "--reliability ",
     r"update\(together=.*?\) or update\(apart=\[\[.*?\]\]\)": "--ask or --answers",
     r"see the result's teach\(\), or its questions\(\) and update\(\)": "use --ask or --report",
@@ -63,16 +66,16 @@ def describe_error(error: Exception, flags: Collection[str]) -> str:
     return f"Unexpected {what}. Add --traceback to see where it arose."
 
 
-def in_flags(message: str, flags: Collection[str]) -> str:
-    """Name the command's ``flags`` where a message names the arguments of a Python function."""
+def in_flags(message: str, flags: Collection[str] | None = None) -> str:
+    """Name flags where a message names Python's arguments, but none other than ``flags``."""
 
     def if_known(replacement: Any) -> Any:
         def replace(match: re.Match[str]) -> str:
             text = replacement(match) if callable(replacement) else match.expand(replacement)
-            is_known = set(_FLAG.findall(text)) <= {*flags, *_FLAG.findall(match[0])}
+            is_known = set(_FLAG.findall(text)) <= {*(flags or ()), *_FLAG.findall(match[0])}
             return text if is_known else match[0]
 
-        return replace
+        return replacement if flags is None else replace
 
     def flag(match: re.Match[str]) -> str:
         if match["kind"]:

@@ -21,6 +21,7 @@ from pymc_microcluster._runtime._atomic import (
 from pymc_microcluster.linkage.review._accuracy import estimate
 from pymc_microcluster.linkage.review._audit import Design, fingerprint
 from pymc_microcluster.linkage.review._cells import with_cells
+from pymc_microcluster.tables._cells import factorize_cells
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits, check_format, write_table
@@ -34,19 +35,23 @@ _TOO_WIDE = ["stable", "typical_documents"]
 
 def check_outputs(options: Namespace) -> None:
     """Refuse, before any work, files that cannot or must not be written."""
-    check_format(options.output)
+    tables = {f"--{x}": getattr(options, x) for x in ("output", "pairs", "entities", "changes")}
+    for path in filter(None, tables.values()):
+        check_format(path)
     if options.plot and options.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}.")
-    if options.pairs:
-        check_format(options.pairs)
     if options.report and options.report.suffix.lower() not in (".html", ".htm"):
         raise ValueError("--report must end in .html, or a browser will not open it.")
-    replaced = {"--output": options.output, "--plot": options.plot, "--save": options.save}
-    replaced |= {"--pairs": options.pairs, "--report": options.report, "--audit": _audit(options)}
+    replaced = tables | {"--plot": options.plot, "--save": options.save}
+    replaced |= {"--report": options.report, "--audit": _audit(options)}
     continued = [("--answers", path) for path in options.answers]
     continued.append(("--checkpoint", options.workflow.get("checkpoint")))
     inputs = [*options.files, options.workflow.get("embeddings")]
     taken = {check_path("FILE", path): "the input" for path in inputs if path}
+    # An output or a saved result may be brought up to date in place.
+    earlier = options.workflow.get("previous")
+    if isinstance(earlier, Path) and earlier not in (options.output, options.save):
+        taken.setdefault(check_path("--previous", earlier), "--previous")
     for flag, given in [*replaced.items(), *continued]:
         if given is None:
             continue
@@ -75,7 +80,7 @@ def write_outputs(
     if options.plot:
         path = _write(options.plot, options, functools.partial(_save_plot, result))
         written.append(f"Saved the plot as {path}.")
-    return written + _write_review(options, file, result)
+    return written + _write_entities(options, file, result) + _write_review(options, file, result)
 
 
 def _write(path: Path, options: Namespace, writer: Callable[[Path], Any]) -> Path:
@@ -109,6 +114,32 @@ def _save_plot(result: Any, path: Path) -> None:
     result.plot(ax=figure.subplots(1, 2))
     with replacing(path) as picture:
         figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+
+
+def _write_entities(options: Namespace, file: TableFile, result: Any) -> list[str]:
+    written = []
+    if options.entities:
+        merged = result.entities(prefer=options.prefer)
+        # Each merged value is written as the first row that holds it spells it.
+        rows = {}
+        for name, column in file.table.items():
+            codes = factorize_cells(pd.concat([column, merged[name]]))[0]
+            _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+            rows[name] = firsts[places[len(column) :]]
+        ids = {unused_name("entity", file.table): merged.index}
+        table, cells = (
+            pd.DataFrame(ids | {name: x[name].array.take(rows[name]) for name in rows})
+            for x in (file.table, file.cells)
+        )
+        merged = file._replace(table=table, cells=cells, header=[*ids, *file.header])
+        path = _write(options.entities, options, _table_writer(options, merged, {}))
+        written.append(f"Wrote {len(table):,} merged rows to {path}.")
+    if options.changes:
+        changes = result.changes
+        changes = file._replace(table=changes, cells=changes, header=list(changes), notations={})
+        path = _write(options.changes, options, _table_writer(options, changes, {}))
+        written.append(f"Wrote the merges and splits to {path}.")
+    return written
 
 
 def _audit(options: Namespace) -> Path | None:
@@ -185,7 +216,7 @@ def unused_name(name: str, table: pd.DataFrame) -> str:
     return chosen
 
 
-def print_summary(file: TableFile, result: Any, written: list[str]) -> None:
+def print_summary(options: Namespace, file: TableFile, result: Any, written: list[str]) -> None:
     """Say how the columns were read, what was found, and where it went."""
     columns = getattr(result, "comparisons", getattr(result, "columns", None))
     if columns is not None:
@@ -199,6 +230,11 @@ def print_summary(file: TableFile, result: Any, written: list[str]) -> None:
         interval = f"95% interval {low:,} to {high:,}"
         say(f"{rows:,} rows describe {result.n_entities:,} entities ({interval}).")
         say(f"The method of comparison was {result.method}.")
+        if earlier := options.workflow.get("previous"):
+            changes = result.changes
+            merged = changes["entity"][changes["change"] != "split"].nunique()
+            split = changes["previous"][changes["change"] != "merged"].nunique()
+            say(f"Entities since {earlier}: {merged:,} formed by merging, and {split:,} split.")
     else:
         table = result.summary().drop(columns=_TOO_WIDE, errors="ignore")
         _print_table(

@@ -105,3 +105,44 @@ def test_only_shared_may_name_no_column(command):
     assert command(f"{RUN} --shared '' --save new.npz").status == 0
     assert pmc.load("new.npz").settings["shared"] == []
     assert "--must-agree names ''" in command(f"{RUN} --must-agree ''").err
+
+
+def test_ids_last_from_one_output_to_the_next(command):
+    table = pd.read_csv("in.csv").assign(entity="mine")
+    ids = 100 + table.index.to_series().replace({1: 50, 5: 6})
+    ids[0] = 500
+    table.assign(entity_2=ids, confidence=1).iloc[::-1].to_csv("new.csv", index=False)
+    table[:-1].to_csv("next.csv", index=False)
+    line = "deduplicate next.csv -o new.csv --previous new.csv --changes changes.csv --overwrite"
+    status, out, err = command(f"{line} --answers answers.csv")
+    assert status == 0 and "Entities since new.csv: " in out, err
+    found, changes = pd.read_csv("new.csv"), pd.read_csv("changes.csv")
+    assert found["entity_2"][0] == found["entity_2"][1] < 500 and (found["next_entity"] > 500).all()
+    assert {150, 500} <= set(changes["previous"][changes["entity"] == found["entity_2"][0]])
+    untouched = ~ids[:-1].isin(changes["previous"])
+    assert untouched.any() and found["entity_2"][untouched].equals(ids[:-1][untouched])
+
+
+def test_merged_rows_keep_their_cells_and_follow_the_preferred_source(command):
+    Path("a.csv").write_text("card;name;due\n01;Ann Lee;1,50\n02;Bo Roy;\n")
+    Path("b.csv").write_text("card;name;due\n01;Ann Smith;9,00\n03;Cy Day;2,25\n")
+    line = "deduplicate a.csv b.csv -o new.csv --together card --entities one.csv --overwrite"
+    for prefer, row in ("a.csv,b.csv", "0;01;Ann Lee;1,50"), ("Due", "0;01;Ann Smith;9,00"):
+        assert command(f"{line} --method cells --prefer {prefer}").status == 0
+        lines = Path("one.csv").read_text().splitlines()
+        assert lines == ["entity;card;name;due", row, "1;02;Bo Roy;", "2;03;Cy Day;2,25"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--prefer town", "needs --entities"),
+        ("--entities one.csv --prefer twon", "--prefer names 'twon'"),
+        ("--entities one.csv --prefer town", "--prefer names the column 'town', which holds"),
+        ("--changes changes.csv", "needs --previous"),
+        ("--previous cards.csv", "has no column entity"),
+        ("--previous cards.csv --pairs cards.csv", "which is also --previous"),
+    ],
+)
+def test_flags_that_cannot_work_are_refused(command, flags, message):
+    assert message in command(f"{RUN} {flags}").err
