@@ -41,7 +41,7 @@ class SpreadTable:
     def __init__(self, name: str, frame: Any, cluster: Cluster) -> None:
         frame = frame.to_frame() if frame.ndim == 1 else frame
         self.cluster, self.columns, recipes = cluster, frame.columns, frame.to_delayed()
-        parts = cluster.map_partitions(_code_partition, recipes)
+        parts = cluster.map_partitions(_code_partition, zip(recipes))
         sizes, digests = zip(*cluster.run_each(_outline, parts, self.columns), strict=True)
         self.origin = TableOrigin(recipes, digests, cluster.client)
         # An empty partition may have other dtypes.

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from pymc_microcluster.likelihoods.multinomial._distribution import cluster_counts
 from pymc_microcluster.numerics._bessel import log_sphere_means
 from pymc_microcluster.samplers.partition._state import NONE
 from pymc_microcluster.workflows.documents._corpus import Corpus
@@ -24,18 +25,22 @@ _EXAMPLES = 2000
 
 
 class Scores:
-    """Scores the documents of ``corpus``, of which those with a label make up the topics."""
+    """Scores the documents of ``corpus``, of which those with a label make up the topics.
 
-    def __init__(self, corpus: Corpus, labels: np.ndarray, alpha: np.ndarray) -> None:
-        rng, self.sizes = np.random.default_rng(0), np.bincount(labels[labels != NONE])
-        words = corpus._replace(vectors=corpus.vectors[:, :0])
-        vectors = corpus._replace(counts=corpus.counts[:, :0])
-        self._chains = [
-            Evidence(part).chain(rng, labels, len(self.sizes), alpha) for part in (words, vectors)
-        ]
+    A row may be the sum of several documents' counts and directions, as many as ``repeats`` says.
+    """
+
+    def __init__(
+        self, corpus: Corpus, labels: np.ndarray, repeats: np.ndarray, alpha: np.ndarray
+    ) -> None:
+        seated, self._labels = labels != NONE, labels
+        self.sizes = np.bincount(labels[seated], repeats[seated])
+        words = Evidence(corpus._replace(vectors=corpus.vectors[:, :0]))
+        self._words = words.chain(np.random.default_rng(0), labels, len(self.sizes), alpha)
+        self._directions = np.where(repeats[:, None] > 1, corpus.vectors, corpus.directions())
+        self._sums = cluster_counts(self._directions[seated], labels[seated], len(self.sizes))
         [self.right_angle] = log_sphere_means(max(corpus.vectors.shape[1], 2), np.array([KAPPA**2]))
         tokens = np.maximum(corpus.counts.sum(axis=1), 1)
-        seated = labels != NONE
         self._totals, self._base = (
             np.bincount(labels[seated], tokens[seated]),
             alpha.sum() + tokens / 2,
@@ -53,7 +58,7 @@ class Scores:
         token, so that it means the same at every length. The vector's fit shrinks with the part of
         it that the projection lost.
         """
-        fits = np.stack([log_bayes_factors(chain, items) for chain in self._chains], axis=2)
+        fits = np.stack([log_bayes_factors(self._words, items), self._vector_fits(items)], axis=2)
         # Words that the rest of the corpus lacks speak neither for a topic nor against it.
         fits[..., 0] += self._unknown[items, None] * np.log1p(
             self._totals / self._base[items, None]
@@ -64,18 +69,36 @@ class Scores:
         fits = np.maximum(fits + np.array([0.0, self.right_angle]), 0.0)
         return weights, (fits * self._scales[items, None])[..., used]
 
+    def _vector_fits(self, items: np.ndarray) -> np.ndarray:
+        """Return what :func:`log_bayes_factors` does, for the directions."""
+        rows, width = self._directions[items], max(self._sums.shape[1], 2)
+        alone, dots = (rows**2).sum(axis=1, keepdims=True), rows @ self._sums.T
+        inside = self._labels[items, None] == np.arange(len(self._sums))
+        without = (self._sums**2).sum(axis=1) - inside * (2 * dots - alone)
+        joined = without + 2 * (dots - inside * alone) + alone
+        first, second, third = (
+            log_sphere_means(width, KAPPA**2 * x.clip(0).ravel()).reshape(x.shape)
+            for x in (joined, without, alone)
+        )
+        return first - second - third
+
 
 def assign_documents(
-    corpus: Corpus, labels: np.ndarray, alpha: np.ndarray, new: Corpus
+    corpus: Corpus, members: np.ndarray, alpha: np.ndarray, new: Corpus
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each new document's likeliest topic or ``NONE``, and the probability of that."""
+    """Return each new document's likeliest topic or ``NONE``, and the probability of that.
+
+    ``members`` has the topic of each row of ``corpus``, and the number of documents in that row.
+    """
+    labels, repeats = members
     unseen = scipy.sparse.csr_array((corpus.n, 1), dtype=corpus.counts.dtype)
     counts = scipy.sparse.vstack([scipy.sparse.hstack([corpus.counts, unseen]), new.counts], "csr")
     both = corpus._replace(counts=counts, vectors=np.vstack([corpus.vectors, new.vectors]))
     alpha = np.append(alpha, alpha.min(initial=1.0))
-    scores = Scores(both, np.append(labels, np.full(new.n, NONE)), alpha)
+    seats = np.append(labels, np.full(new.n, NONE)), np.append(repeats, np.ones(new.n))
+    scores = Scores(both, *seats, alpha)
     has = np.column_stack([np.diff(new.counts[:, :-1].indptr) > 0, new.has_vector])
-    known = np.column_stack([corpus.has_words, corpus.has_vector])
+    known = np.column_stack([corpus.has_words, corpus.has_vector]) & (repeats == 1)[:, None]
 
     topics, probabilities = np.full(new.n, NONE), np.ones(new.n)
     for used in np.unique(has[has.any(axis=1)], axis=0):

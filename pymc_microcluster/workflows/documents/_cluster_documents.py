@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_microcluster._runtime._ahead import compiles_ahead
 from pymc_microcluster._runtime._checks import RandomSeed, check_count
-from pymc_microcluster.decision._action import bayes_action
+from pymc_microcluster.decision._action import BayesAction, bayes_action
 from pymc_microcluster.diagnostics._convergence import (
     MIN_DRAWS,
     ConvergenceReport,
     check_convergence,
 )
+from pymc_microcluster.workflows import _rehearsals
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._result import ConvergenceWarning
@@ -24,14 +29,22 @@ from pymc_microcluster.workflows._warnings import warn
 from pymc_microcluster.workflows.documents import _describe
 from pymc_microcluster.workflows.documents._chains import sample_topics
 from pymc_microcluster.workflows.documents._corpus import Corpus, read_corpus
-from pymc_microcluster.workflows.documents._prior import TopicPrior, check_prior
+from pymc_microcluster.workflows.documents._prior import (
+    FEWEST_DRAWS,
+    TopicPrior,
+    check_prior,
+    default_draws,
+)
 from pymc_microcluster.workflows.documents._result import STABLE, DocumentsResult
 from pymc_microcluster.workflows.documents._start import find_starts
+from pymc_microcluster.workflows.documents.spread._fit import describe, sample_spread
+from pymc_microcluster.workflows.documents.spread._rounds import Checkpoint
+from pymc_microcluster.workflows.documents.spread._shards import spread_corpus
+from pymc_microcluster.workflows.rounds._cluster import Cluster, check_client, in_memory
+from pymc_microcluster.workflows.rounds._sites import HERE, Site
 
 __all__ = ["cluster_documents"]
 
-#: By default a chain weighs about this many placements of a document in a cluster.
-_PLACEMENTS, _FEWEST_DRAWS, _MOST_DRAWS = 1e7, 12, 200
 #: One copy of the counts by word and cluster, for each non-zero entry of the corpus.
 _BYTES_PER_ENTRY = 25
 #: The copies of the vectors in the model, the trace and the steps, for each of their entries.
@@ -48,6 +61,21 @@ _SEVERAL_MODES = (
 )
 
 
+class _Fit(NamedTuple):
+    """A trace with the labels ``z`` of the documents that are ``placed``, and what goes with it."""
+
+    index: pd.Index
+    placed: np.ndarray
+    idata: Any
+    z: np.ndarray
+    model: Any
+    prior: TopicPrior
+    rivals: list[int]
+    #: Given the labels and ``n_top_words``, it returns the result's fields that need the documents.
+    describe: Callable[[np.ndarray, int], dict[str, Any]]
+
+
+@compiles_ahead(_rehearsals.search)
 def cluster_documents(
     documents: Any,
     k: int | None = None,
@@ -57,6 +85,8 @@ def cluster_documents(
     max_size: int | None = None,
     vocabulary: Any = None,
     n_top_words: int = 10,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     draws: int | None = None,
     tune: int = 2,
     chains: int = 4,
@@ -90,6 +120,13 @@ def cluster_documents(
         The word of each column of a matrix, to name the top words by.
     n_top_words : int
         How many words to list for each topic.
+    client : dask.distributed.Client, optional
+        Its workers hold the corpus and run the chains. If ``documents`` is a Dask Series, they also
+        read it, and ``embeddings`` is a function or a Dask collection with the same partitions.
+        The answer does not depend on the workers. Sizes cannot be bounded.
+    checkpoint : path, optional
+        A file in which the run is saved now and then, and from which the same call goes on. It
+        selects the sampler of ``client``, which without a client runs on one core.
     draws : int, optional
         Recorded passes over the documents in each chain: by default 200, falling to 12 for a large
         problem.
@@ -116,47 +153,36 @@ def cluster_documents(
     """
     n_top_words = check_count("n_top_words", n_top_words)
     k = None if k is None else check_count("k", k)  # Before an embedding model takes its time.
-    given = _FEWEST_DRAWS if draws is None else draws
+    given = FEWEST_DRAWS if draws is None else draws
     sampling = check_sampling(given, tune, chains, cores, random_seed, progressbar)
-    whole, index, texts = read_corpus(documents, embeddings, vocabulary)
-    corpus, placed = whole.without_empty(), ~whole.is_empty
-    texts = texts and list(compress(texts, placed))
-    if k and k <= whole.n and not min_size:
-        k = min(k, corpus.n)
-    prior = check_prior(corpus.n, k, min_size, max_size)
-    # An empty document would count towards the bounds. Without them, it follows the prior and
-    # leaves the posterior of the others as it is.
-    modelled = corpus if prior.bounded else whole
-    _check_memory(modelled, prior, sampling)
-
-    phases = Phases(sampling.progressbar)
-    with phases("Searching for starts"):
-        starts = find_starts(corpus, prior, sampling)
-    prior, count = starts.prior, max(len(np.unique(labels)) for labels in starts.labels)
-    if draws is None:
-        draws = int(np.clip(_PLACEMENTS / (corpus.n * count), _FEWEST_DRAWS, _MOST_DRAWS))
-    if modelled.n > corpus.n:
-        starts = starts._replace(labels=[_fill(x, placed, sampling.rng) for x in starts.labels])
-    model, idata = sample_topics(modelled, starts, count, sampling._replace(draws=draws))
-
-    z = idata.posterior["z"].to_numpy()
-    z = z[..., placed] if modelled.n > corpus.n else z
-    n_clusters = [np.count_nonzero(np.bincount(draw)) for draw in z.reshape(-1, corpus.n)]
-    with phases("Choosing the topics"):
-        action = bayes_action(
-            z,
-            min_size=prior.min_size,
-            max_size=prior.max_size,
-            max_clusters=prior.k if prior.price is None else int(max(n_clusters)),
-            restarts=4 if corpus.n < _MANY_DOCUMENTS else 1,
-            random_seed=sampling.rng,
-            cores=sampling.cores,
+    if client is None and checkpoint is None:
+        inputs = in_memory(documents, None), in_memory(embeddings, None), vocabulary
+        site, fit = HERE, _fit_here(inputs, k, (min_size, max_size), sampling, draws)
+    elif min_size is not None or max_size is not None:
+        raise ValueError(
+            "min_size and max_size cannot be combined with client or checkpoint. Leave out one or "
+            "the other, or bound the answer with bayes_action(result.idata, max_size=...)."
         )
-    labels = _describe.by_size(action.labels)
+    else:
+        if client is not None:
+            check_client(client)
+        site, inputs = (
+            HERE if client is None else Cluster(client),
+            (documents, embeddings, vocabulary),
+        )
+        fit = _fit_spread(site, inputs, k, sampling, draws, checkpoint, random_seed is not None)
+
+    index, placed, z = fit.index, fit.placed, fit.z
+    n_clusters = [np.count_nonzero(np.bincount(draw)) for chain in z for draw in chain]
+    with Phases(sampling.progressbar)("Choosing the topics"):
+        options = {"random_seed": sampling.rng, "cores": sampling.cores if site is HERE else 1}
+        action = site.run(_choose, z, fit.prior, max(n_clusters), options)
+        labels = _describe.by_size(action.labels)
+        described = fit.describe(labels, n_top_words)
     stability = _describe.stability(labels, z)
-    _warn_if_poor(corpus, labels, stability, idata.posterior.sizes["draw"])
+    _warn_if_poor(described["_corpus"], labels, stability, z.shape[1])
     central = np.quantile(n_clusters, [0.025, 0.975], method="nearest")
-    counts = [*central, *starts.rivals, len(stability)]
+    counts = [*central, *fit.rivals, len(stability)]
     everyone, confidence = np.full(len(index), -1), np.zeros(len(index))
     everyone[placed], confidence[placed] = labels, action.confidence
     return DocumentsResult(
@@ -168,15 +194,85 @@ def cluster_documents(
         confidence=pd.Series(confidence, index, name="confidence"),
         expected_loss=action.expected_loss,
         convergence=_convergence(z),
-        idata=idata,
-        model=model,
-        top_words=_describe.top_words(corpus, labels, n_top_words),
-        typical_documents=_describe.typical_documents(corpus, labels, index[placed], texts),
+        idata=fit.idata,
+        model=fit.model,
         stability=stability,
         n_topics_interval=(int(min(counts)), int(max(counts))),
-        _corpus=modelled,
-        _prior=prior,
+        _prior=fit.prior,
         _embed=embeddings if callable(embeddings) else None,
+        **described,
+    )
+
+
+def _fit_here(
+    inputs: tuple[Any, Any, Any],
+    k: int | None,
+    bounds: tuple[Any, Any],
+    sampling: Sampling,
+    draws: int | None,
+) -> _Fit:
+    whole, index, texts = read_corpus(*inputs)
+    corpus, placed = whole.without_empty(), ~whole.is_empty
+    texts = texts and list(compress(texts, placed))
+    prior = _checked_prior(placed, k, *bounds)
+    # An empty document would count towards the bounds. Without them, it follows the prior and
+    # leaves the posterior of the others as it is.
+    modelled = corpus if prior.bounded else whole
+    _check_memory(modelled, prior, sampling)
+    with Phases(sampling.progressbar)("Searching for starts"):
+        starts = find_starts(corpus, prior, sampling)
+    count = max(len(np.unique(labels)) for labels in starts.labels)
+    if modelled.n > corpus.n:
+        starts = starts._replace(labels=[_fill(x, placed, sampling.rng) for x in starts.labels])
+    sampling = sampling._replace(draws=draws or default_draws(corpus.n, count))
+    model, idata = sample_topics(modelled, starts, count, sampling)
+    z = idata.posterior["z"].to_numpy()
+
+    def describe_here(labels: np.ndarray, n_top_words: int) -> dict[str, Any]:
+        return {
+            "top_words": _describe.top_words(corpus, labels, n_top_words),
+            "typical_documents": _describe.typical_documents(corpus, labels, index[placed], texts),
+            "_corpus": modelled,
+        }
+
+    z = z[..., placed] if modelled.n > corpus.n else z
+    return _Fit(index, placed, idata, z, model, starts.prior, starts.rivals, describe_here)
+
+
+def _fit_spread(
+    site: Site,
+    inputs: tuple[Any, Any, Any],
+    k: int | None,
+    sampling: Sampling,
+    draws: int | None,
+    checkpoint: Any,
+    seeded: bool,
+) -> _Fit:
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    with Phases(sampling.progressbar)("Reading the documents"):
+        corpus = spread_corpus(site, *inputs)
+    k = _checked_prior(corpus.placed, k, None, None).k
+    end, idata = sample_spread(corpus, k, sampling, store, draws=draws, seeded=seeded)
+    z, described = idata.posterior["z"].to_numpy(), partial(describe, corpus)
+    return _Fit(corpus.index, corpus.placed, idata, z, None, end.prior, end.rivals, described)
+
+
+def _checked_prior(placed: np.ndarray, k: int | None, min_size: Any, max_size: Any) -> TopicPrior:
+    n = int(placed.sum())
+    if k and k <= len(placed) and not min_size:
+        k = min(k, n)
+    return check_prior(n, k, min_size, max_size)
+
+
+def _choose(z: np.ndarray, prior: TopicPrior, most: int, options: dict[str, Any]) -> BayesAction:
+    """Return the best partition, for draws that have at most ``most`` topics."""
+    return bayes_action(
+        z,
+        min_size=prior.min_size,
+        max_size=prior.max_size,
+        max_clusters=prior.k if prior.price is None else int(most),
+        restarts=4 if z.shape[-1] < _MANY_DOCUMENTS else 1,
+        **options,
     )
 
 

@@ -85,23 +85,21 @@ class UserCorpus(NamedTuple):
 
 def read_corpus(documents: Any, embeddings: Any, vocabulary: Any = None) -> UserCorpus:
     """Check and encode the documents of a new model."""
-    counts, index, names, texts, raw = _read(documents, embeddings, vocabulary)
+    counts, index, names, texts, raw = read_input(documents, embeddings, vocabulary)
     projection = None if raw is None else fit_projection(raw)
     if counts.nnz == 0 and projection is None:
         what = "a word" if embeddings is None else "a word or a vector"
         raise ValueError(f"None of the {len(index)} documents holds {what} to cluster by.")
-    lengths = counts.sum(axis=1)
-    usual = np.quantile(lengths[lengths > 0], 0.9, method="lower") if counts.nnz else 0
-    counts = _thin(counts, longest := _LONGEST * int(usual))
+    counts = thin(counts, longest := longest_document(counts.sum(axis=1)))
     if not (used := counts.sum(axis=0) > 0).all():
         counts, names = counts[:, np.flatnonzero(used)], names[used]
-    vectors = _project(raw, projection, len(index))
+    vectors = project_rows(raw, projection, len(index))
     return UserCorpus(Corpus(counts, names, used, longest, vectors, projection), index, texts)
 
 
 def read_more(corpus: Corpus, documents: Any, embeddings: Any) -> UserCorpus:
     """Encode new documents like ``corpus``. Their words that it lacks share one further column."""
-    counts, index, names, texts, raw = _read(documents, embeddings, None)
+    counts, index, names, texts, raw = read_input(documents, embeddings, None)
     n_words = len(corpus.vocabulary)
     columns = _columns_of(corpus, names)
     entries = counts.tocoo()
@@ -109,9 +107,15 @@ def read_more(corpus: Corpus, documents: Any, embeddings: Any) -> UserCorpus:
         (entries.data, (entries.row, columns[entries.col])), shape=(len(index), n_words + 1)
     )
     counts.sum_duplicates()
-    vectors = _project(raw, corpus.projection, len(index))
-    new = corpus._replace(counts=_thin(counts, corpus.longest), vectors=vectors)
+    vectors = project_rows(raw, corpus.projection, len(index))
+    new = corpus._replace(counts=thin(counts, corpus.longest), vectors=vectors)
     return UserCorpus(new, index, texts)
+
+
+def longest_document(lengths: np.ndarray) -> int:
+    """Return the most tokens that a document keeps, in a corpus with these lengths."""
+    usual = np.quantile(lengths[lengths > 0], 0.9, method="lower") if lengths.any() else 0
+    return _LONGEST * int(usual)
 
 
 def _columns_of(corpus: Corpus, names: pd.Index) -> np.ndarray:
@@ -138,7 +142,8 @@ def _columns_of(corpus: Corpus, names: pd.Index) -> np.ndarray:
     return np.where(columns < 0, n_words, columns)
 
 
-def _read(documents: Any, embeddings: Any, vocabulary: Any) -> tuple:
+def read_input(documents: Any, embeddings: Any, vocabulary: Any) -> tuple:
+    """Return the counts, their index, their words, and the texts and embeddings if any."""
     if documents is not None or embeddings is None:
         bag = bag_of_words(documents, vocabulary)
         if embeddings is None:
@@ -161,13 +166,14 @@ def _check_order(found: pd.Index, wanted: pd.Index) -> None:
         )
 
 
-def _project(raw: np.ndarray | None, projection: Projection | None, n: int) -> np.ndarray:
+def project_rows(raw: np.ndarray | None, projection: Projection | None, n: int) -> np.ndarray:
+    """Return the vectors of ``n`` documents, which are zeros if they have no embeddings."""
     if projection is not None and raw is not None and raw.size:
         return projection.apply(raw)
     return np.zeros((n, 0 if projection is None else projection.axes.shape[1]), np.float32)
 
 
-def _thin(counts: scipy.sparse.csr_array, longest: int) -> scipy.sparse.csr_array:
+def thin(counts: scipy.sparse.csr_array, longest: int) -> scipy.sparse.csr_array:
     """Cut each longer document down to a fixed random sample of ``longest`` tokens.
 
     The model takes every token for independent evidence. One document that holds much of the corpus

@@ -45,6 +45,7 @@ def typical_documents(
     sums = cluster_counts(features, labels, labels.max() + 1)
     if scipy.sparse.issparse(features):
         entries = features.tocoo()
+        sums.sort_indices()  # Otherwise each cell is looked for in its whole row.
         cells = sums[labels[entries.row], entries.col] if entries.nnz else 0.0
         likeness = np.bincount(entries.row, entries.data * cells, corpus.n)
     else:

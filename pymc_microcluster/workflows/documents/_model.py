@@ -122,9 +122,15 @@ class ParameterPosterior:
     """
 
     def __init__(
-        self, frequencies: Frequencies, counts: scipy.sparse.csr_array, labels: np.ndarray, k: int
+        self,
+        frequencies: Frequencies,
+        counts: scipy.sparse.csr_array,
+        labels: np.ndarray,
+        k: int,
+        repeats: np.ndarray | None = None,
     ) -> None:
-        sums, self._sizes = cluster_counts(counts, labels, k), np.bincount(labels, minlength=k)
+        """A row of ``counts`` may be the sum of as many documents as ``repeats`` says."""
+        sums, self._sizes = cluster_counts(counts, labels, k), np.bincount(labels, repeats, k)
         self._frequencies, self._tokens = frequencies, sums.sum(axis=1)
         keys = frequencies.of_word[sums.indices] << 32 | sums.data
         keys, self._repeats = np.unique(keys, return_counts=True)

@@ -17,6 +17,9 @@ from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorica
 
 #: Each topic's pseudo-count where it is not learned. It keeps a few from swallowing the rest.
 EVENNESS = 20.0
+#: By default a chain weighs about this many placements of a document in a cluster.
+_PLACEMENTS, _MOST_DRAWS = 1e7, 200
+FEWEST_DRAWS = 12
 
 
 class TopicPrior(NamedTuple):
@@ -61,6 +64,11 @@ def check_prior(n: int, k: Any, min_size: Any, max_size: Any) -> TopicPrior:
             f"Use a k from {fewest} to {most}, or widen min_size and max_size."
         )
     return prior
+
+
+def default_draws(n: int, count: int) -> int:
+    """Return the length of a chain over ``n`` documents in ``count`` topics."""
+    return int(np.clip(_PLACEMENTS / (n * count), FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def declare_labels(n: int, prior: TopicPrior, evenness: Any) -> Any:

@@ -34,6 +34,7 @@ class DocumentsResult(ClusteringResult):
     Topics are numbered from the largest down. A document without words or a vector has a missing
     label and a confidence of zero. It keeps its place in the trace's ``z``, where it follows the
     prior, unless the sizes are bounded. Then the model leaves it out, so that it takes no seat.
+    A run with ``client`` or ``checkpoint`` leaves it out too, and its ``model`` is None.
 
     Attributes
     ----------
@@ -60,6 +61,9 @@ class DocumentsResult(ClusteringResult):
     _prior: TopicPrior
     #: The function that the user passed as ``embeddings``, which is not saved.
     _embed: Any = None
+    #: If the documents stayed on a cluster, a row of ``_corpus`` may be the sum of several. This
+    #: then has the topic of each row, and the number of its documents.
+    _members: np.ndarray | None = None
 
     @property
     def n_topics(self) -> int:
@@ -97,7 +101,10 @@ class DocumentsResult(ClusteringResult):
             On the index of ``new_documents``: the ``cluster``, which is missing for "none of
             these", and the ``probability`` of that answer.
         """
-        corpus = self._corpus.without_empty()
+        corpus, members = self._corpus, self._members
+        if members is None:
+            corpus, labels = corpus.without_empty(), self.labels.dropna().to_numpy(np.int64)
+            members = np.array([labels, np.ones_like(labels)])
         if corpus.projection is None and embeddings is not None:
             raise ValueError("These topics were found without embeddings. Leave embeddings out.")
         embeddings = self._embed if embeddings is None else embeddings
@@ -114,13 +121,12 @@ class DocumentsResult(ClusteringResult):
             means = (float(posterior[name].mean()) for name in ("smoothing", "exponent"))
             frequencies = Frequencies(corpus.counts)
             alpha = frequencies.alpha(*means)[frequencies.of_word]
-        labels = self.labels.dropna().to_numpy(np.int64)
-        topics, probabilities = assign_documents(corpus, labels, alpha, new)
+        topics, probabilities = assign_documents(corpus, members, alpha, new)
         cluster = pd.arrays.IntegerArray(topics, topics < 0)
         return pd.DataFrame({"cluster": cluster, "probability": probabilities}, index)
 
-    def _build_model(self) -> pm.Model:
-        return build_model(self._corpus, self._prior)
+    def _build_model(self) -> pm.Model | None:
+        return build_model(self._corpus, self._prior) if self._members is None else None
 
     def _plot_clusters(self, ax: Axes) -> None:
         table = self.summary().head(_PLOTTED_CLUSTERS)

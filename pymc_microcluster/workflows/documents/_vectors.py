@@ -14,7 +14,7 @@ from pymc_microcluster.tables._arrow import to_pandas
 #: Further principal components cost time, and add more noise than signal.
 _DIMENSIONS = 128
 #: The components are found from about this many rows, and rows are projected so many at a time.
-_ROWS = 20_000
+FITTED_ROWS = 20_000
 
 
 class Projection(NamedTuple):
@@ -31,9 +31,9 @@ class Projection(NamedTuple):
                 f"{len(self.centre)}. Use the same embedding model."
             )
         vectors = np.zeros((len(embeddings), self.axes.shape[1]), np.float32)
-        for first in range(0, len(embeddings), _ROWS):
-            rows, known = unit_rows(embeddings[first : first + _ROWS].astype(float))
-            vectors[first : first + _ROWS][known] = (
+        for first in range(0, len(embeddings), FITTED_ROWS):
+            rows, known = unit_rows(embeddings[first : first + FITTED_ROWS].astype(float))
+            vectors[first : first + FITTED_ROWS][known] = (
                 unit_rows(rows[known] - self.centre)[0] @ self.axes
             )
         return vectors
@@ -48,7 +48,7 @@ def fit_projection(embeddings: np.ndarray) -> Projection | None:
     present = np.flatnonzero(np.nan_to_num(embeddings).any(axis=1))
     if not len(present):
         return None
-    rows = unit_rows(embeddings[present[:: -(-len(present) // _ROWS)]].astype(float))[0]
+    rows = unit_rows(embeddings[present[:: -(-len(present) // FITTED_ROWS)]].astype(float))[0]
     centre = rows.mean(axis=0)
     if np.abs(rows - centre).max() < 1e-6:  # Equal rows would leave only rounding errors.
         centre = np.zeros_like(centre)

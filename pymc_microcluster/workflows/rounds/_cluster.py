@@ -11,7 +11,7 @@ import os
 import signal
 import time
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from typing import Any
 
@@ -80,8 +80,6 @@ class Cluster(Site):
         import dask
         from distributed import Future
 
-        places = [place for place, arg in enumerate(args) if isinstance(arg, Future)]
-        call = Parcel((task, [None if isinstance(x, Future) else x for x in args], places))
         name = getattr(getattr(task, "func", task), "__name__", "task").strip("_")
         key = f"microcluster_{name}-{self._mark}{uuid.uuid4().hex[len(self._mark) :]}"
         # With such a key a task is a group of its own. The scheduler would spread a larger group
@@ -91,15 +89,37 @@ class Cluster(Site):
             self._preferred.add(worker)
             options = {"key": key, "workers": [worker], "allow_other_workers": True}
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            return self.client.submit(_run, call, *(args[at] for at in places), **options)
+            return self.client.submit(_run, *_wrap(task, args, Future), **options)
 
-    def map_partitions(self, task: Callable[..., Any], *recipes: Sequence[Any]) -> list[Held]:
-        """Start ``task`` on each partition of Dask collections, given as ``to_delayed`` does."""
-        import dask
+    def map_partitions(
+        self, task: Callable[..., Any], calls: Iterable[Sequence[Any]]
+    ) -> list[Held]:
+        from dask.delayed import Delayed, delayed
 
         # Another client's run on the same partitions must not share these tasks.
-        run, call = dask.delayed(_run, pure=False), Parcel((task, [], range(len(recipes))))
-        return self.client.compute([run(call, *parts) for parts in zip(*recipes, strict=True)])
+        run = delayed(_run, pure=False)
+        return self.client.compute([run(*_wrap(task, args, Delayed)) for args in calls])
+
+    def homes(self, held: Sequence[Held]) -> list[str | None]:
+        holders = self.client.who_has(held)
+        return [next(iter(holders.get(future.key, ())), None) for future in held]
+
+    def deal(self, count: int) -> list[str | None]:
+        workers = sorted(self.await_workers())
+        return [workers[turn % len(workers)] for turn in range(count)]
+
+    def persevere(self, action: Callable[[], Any]) -> Any:
+        while True:
+            with contextlib.suppress(StrandedError):
+                return action()
+
+    @contextlib.contextmanager
+    def shielded(self) -> Iterator[None]:
+        self.shield_workers()
+        try:
+            yield
+        finally:
+            self.leave()
 
     def fetch(self, held: Iterable[Held]) -> list[Any]:
         try:
@@ -119,6 +139,8 @@ class Cluster(Site):
             has_lost = not self._preferred <= {*self.await_workers()}
             if has_lost and self.client.run_on_scheduler(_has_stranded, self._mark):
                 self.give_up()
+                # Under a new mark, what is left of those tasks is not taken for a new stall.
+                self._mark = uuid.uuid4().hex[:12]
                 raise StrandedError
         self._awaited = []
         return [opened(result) for result in gathering.result()]
@@ -172,6 +194,13 @@ class Cluster(Site):
     def _check_open(self) -> None:
         if self.client.status in ("closing", "closed"):
             raise RuntimeError("The Dask client was closed, or lost its scheduler, during the run.")
+
+
+def _wrap(task: Callable[..., Any], args: Sequence[Any], held: type) -> tuple[Any, ...]:
+    """Return the arguments of :func:`_run`, of which Dask sees only those of the type ``held``."""
+    places = [place for place, arg in enumerate(args) if isinstance(arg, held)]
+    plain = [None if isinstance(arg, held) else arg for arg in args]
+    return Parcel((task, plain, places)), *(args[place] for place in places)
 
 
 def _run(call: Parcel, *held: Any) -> Parcel:
