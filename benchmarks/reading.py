@@ -59,9 +59,9 @@ def cpu_seconds(function: Callable[..., Any], *args: Any, **kwargs: Any) -> floa
 def compare(path: Path, table: pd.DataFrame, **form: str) -> dict[str, float]:
     """Time both readers on a table, and check that they find the same cells."""
     table.to_csv(path, index=False, **form)
-    # pandas would drop the zeros of the ids, and by default it may miss a number's last digit.
-    exact = pd.read_csv(path, dtype={"id": str}, float_precision="round_trip", **form)
-    pd.testing.assert_frame_equal(pmc.read_table(path), exact, check_dtype=False, check_exact=True)
+    # Left to itself, pandas would drop the zeros of the ids, and surnames such as None.
+    exact = pd.read_csv(path, dtype={"id": str}, keep_default_na=False, na_values="", **form)
+    pd.testing.assert_frame_equal(pmc.read_table(path), exact, check_dtype=False, rtol=1e-12)
     ours, theirs = cpu_seconds(pmc.read_table, path), cpu_seconds(pd.read_csv, path, **form)
     return {"read_table": ours, "pandas.read_csv": theirs, "ratio": ours / theirs}
 

@@ -1,4 +1,4 @@
-"""From the bytes of a file to its text."""
+"""From the bytes of a file to its text in UTF-8."""
 
 import codecs
 import io
@@ -46,19 +46,20 @@ def read_bytes(file: BinaryIO, size: int) -> bytes:
     return data.getvalue()
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """Return the text, and a note if its encoding had to be guessed."""
+def as_utf_8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+    """Return the text without a byte-order mark, and a note if its encoding had to be guessed."""
     notes = []
     encoding = encoding or _unicode_encoding(data)
     if encoding is None:
         try:
-            return data.decode(), []
+            _ = data.isascii() or data.decode()
+            return data, []
         except UnicodeDecodeError:
             encoding = _guess_encoding(data)
         if encoding != "utf-8":
             notes = [f"Guessed the encoding {encoding}; set encoding if letters look wrong."]
     try:
-        return data.decode(encoding).removeprefix("\ufeff"), notes
+        return data.decode(encoding).removeprefix("\ufeff").encode(), notes
     except LookupError:
         raise ValueError(f"The encoding {encoding!r} is unknown. Try 'cp1252'.") from None
     except UnicodeDecodeError as error:

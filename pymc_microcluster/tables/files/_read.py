@@ -16,7 +16,7 @@ from pymc_microcluster.tables._arrow import from_list, to_pandas
 from pymc_microcluster.tables._cells import quoted
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files import _records, _text, _workbook
-from pymc_microcluster.tables.files._decoding import decode, read_bytes
+from pymc_microcluster.tables.files._decoding import as_utf_8, read_bytes
 from pymc_microcluster.tables.files._layout import find_layout
 from pymc_microcluster.tables.files._source import Grid
 from pymc_microcluster.tables.files._typing import type_columns
@@ -24,7 +24,7 @@ from pymc_microcluster.tables.files._typing import type_columns
 __all__ = ["read_table"]
 
 _WORKBOOK, _PARQUET = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1\x15"
-_JSON = re.compile(r'\s*\{\s*["}]')
+_JSON = re.compile(rb'\s*\{\s*["}]')
 _GZIP, _COMPRESSED = b"\x1f\x8b", (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
 
@@ -160,14 +160,13 @@ def read_file(
             if start.startswith(_PARQUET):
                 return _read_parquet(file)
             data = _read_text(file)
-        text, notes = decode(data, encoding)
-        plain = not notes and data.startswith(text[:1000].encode())
+        text, notes = as_utf_8(data, encoding)
+        plain = not notes and data.startswith(text[:1000])
+        del data
         if _JSON.match(text):
-            return _read_json_lines(text, notes)._replace(plain=plain)
-        grid = _text.read_grid(
-            text, data if plain and not encoding else None, separator, header_line, notes
-        )
-        del text, data
+            return _read_json_lines(text.decode(), notes)._replace(plain=plain)
+        grid = _text.read_grid(text, separator, header_line, notes)
+        del text
         return _from_grid(grid, decimal, header_line)._replace(plain=plain)
     except (ValueError, MemoryError) as error:
         kind = ValueError if isinstance(error, ValueError) else MemoryError

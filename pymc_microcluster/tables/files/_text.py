@@ -18,35 +18,27 @@ from pymc_microcluster.tables.files._source import Grid, arrow_text, check_room
 #: Of two that fit equally well the earlier wins, since commas are common inside cells.
 _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 200
-_NOT_A_TABLE = re.compile(r"\s*(<(\?xml|!doctype|html|table)|\[\s*\{)", re.IGNORECASE)
+_NOT_A_TABLE = re.compile(rb"\s*(<(\?xml|!doctype|html|table)|\[\s*\{)", re.IGNORECASE)
 _DECLARATION = re.compile(r'"?sep=(.)"?[,; ]*[ \t]*(?=[\r\n])', re.IGNORECASE)
 #: A cell in quotes, whichever the separator is, and a row that may have line breaks in such cells.
 _QUOTED = re.compile(rf'(?<![^{_SEPARATORS} \r\n])"(?:[^"]++|"")*+"(?= *(?![^{_SEPARATORS}\r\n]))')
-_ROW = re.compile(rf'(?:[^"\r\n]++|{_QUOTED.pattern}|")++')
-#: Arrow parses a text of this many characters, except for so many rows at each end.
+_ROW = re.compile(rf'(?:[^"\r\n]++|{_QUOTED.pattern}|")++'.encode())
+#: Arrow parses a text of this many bytes, except for so many rows at each end.
 _LONG, _ENDS = 200_000, 200
 
 
 def read_grid(
-    text: str,
-    encoded: bytes | None,
-    separator: str | None,
-    header_line: int | None,
-    notes: list[str],
+    text: bytes, separator: str | None, header_line: int | None, notes: list[str]
 ) -> Grid:
-    """Split a text into cells, at ``separator`` or else at the one that fits best.
-
-    ``encoded`` is the same text in UTF-8, if that is at hand.
-    """
-    length = len(text)
+    """Split UTF-8 into cells, at ``separator`` or else at the one that fits best."""
     if _NOT_A_TABLE.match(text):
         raise ValueError(
             "Line 1 begins a web page, XML or a JSON array. Save the table as CSV or JSON Lines."
         )
-    text = text.rstrip("\x1a")
-    if declared := _DECLARATION.match(text):
-        separator, text = separator or declared[1], text[declared.end() :]
-    firsts = (row[0] for row in itertools.islice(_ROW.finditer(text), _SAMPLE_LINES))
+    text = text.rstrip(b"\x1a")
+    if declared := _DECLARATION.match(text[:1000].decode(errors="ignore")):
+        separator, text = separator or declared[1], text[len(declared[0].encode()) :]
+    firsts = (row[0].decode() for row in itertools.islice(_ROW.finditer(text), _SAMPLE_LINES))
     sample = [_QUOTED.sub(_masked, row) for row in firsts if row.strip() and row[0] not in "#`"]
     separator = separator or _choose_separator(sample, header_line == 1)
     first = next((row for row in sample if separator and separator in row), "")
@@ -54,9 +46,7 @@ def read_grid(
     # Without a separator, one cell comes from each line, or from several if it is in quotes.
     mark, grid = separator or "\x1f", None
     if len(text) >= _LONG and not spaced and (arrow := arrow_text()):
-        grid = _parse_with_arrow(
-            arrow, encoded if encoded and len(text) == length else text.encode(), mark
-        )
+        grid = _parse_with_arrow(arrow, text, mark)
     if grid is None:
         rows, starts = _split(text, mark, spaced, notes if separator else [])
         cells, widths = _padded(rows)
@@ -70,7 +60,7 @@ def _parse_with_arrow(arrow: Any, data: bytes, separator: str) -> Any:
     if found is None or len(found[0]) <= 2 * _ENDS:
         return None
     (begin, end), count = found[0][[_ENDS, -_ENDS]], len(found[0]) - 2 * _ENDS
-    head, tail = (_split(x.decode(), separator, False, [])[0] for x in (data[:begin], data[end:]))
+    head, tail = (_split(x, separator, False, [])[0] for x in (data[:begin], data[end:]))
     ends, widths = _padded(head + tail)
     width = int(np.bincount(widths.clip(1)).argmax())
     if data.startswith(codecs.BOM_UTF8, begin):  # Arrow would drop it.
@@ -130,13 +120,15 @@ def _is_inside_cells(separator: str, sample: list[str], first: int, width: int) 
 
 
 def _split(
-    text: str, separator: str, spaced: bool, notes: list[str]
+    text: bytes, separator: str, spaced: bool, notes: list[str]
 ) -> tuple[list[Any], list[int]]:
     """Return the rows, and the line on which each starts."""
     # A cell may hold a whole document. The limit is global, so it is put back afterwards.
     limit = csv.field_size_limit(max(MAX_LINE, csv.field_size_limit()))
     try:
-        return _split_lines(io.StringIO(text, newline="").readlines(), separator, spaced, notes)
+        return _split_lines(
+            io.StringIO(text.decode(), newline="").readlines(), separator, spaced, notes
+        )
     finally:
         csv.field_size_limit(limit)
 
