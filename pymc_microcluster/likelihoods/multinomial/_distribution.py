@@ -272,8 +272,10 @@ def _matrix(value: np.ndarray, n: int, n_words: int, entries: bool) -> scipy.spa
 def cluster_counts(counts: Any, labels: np.ndarray, k: int) -> Any:
     """Add up the dense or sparse rows of each of ``k`` clusters; sparse columns are not sorted."""
     n = len(labels)
-    members = (labels.astype(np.int32), np.arange(n, dtype=np.int32))
-    return scipy.sparse.csr_array((np.ones(n, counts.dtype), members), shape=(k, n)) @ counts
+    entries = np.ones(n, counts.dtype), labels.astype(np.int32), np.arange(n + 1, dtype=np.int32)
+    members = scipy.sparse.csc_array(entries, shape=(k, n))
+    members.check_format()  # The product would not check that the labels are below k.
+    return (members.tocsr() if scipy.sparse.issparse(counts) else members) @ counts
 
 
 def _logp(

@@ -40,14 +40,6 @@ def nearest_rows(points: np.ndarray, rng: np.random.Generator) -> Pairs:
     return _best_partners(partners, -np.column_stack(distances))
 
 
-def closest_directions(vectors: np.ndarray, count: int) -> np.ndarray:
-    """Pair each of a few thousand rows with the ``count`` others of the highest cosine."""
-    from sklearn.neighbors import NearestNeighbors
-
-    search = NearestNeighbors(n_neighbors=min(count, len(vectors) - 1), metric="cosine")
-    return np.column_stack(search.fit(vectors).kneighbors_graph().nonzero())
-
-
 def agreeing_rows(codes: np.ndarray, rng: np.random.Generator) -> Pairs:
     """Pair rows that share rare codes; -1 is missing.
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.steps._lsh_cost import hashing_is_cheaper
 from pymc_microcluster.steps._lsh_metropolis import LSHMetropolis
 from pymc_microcluster.steps._reseating_gibbs import ReseatingGibbs
@@ -19,19 +21,57 @@ from pymc_microcluster.workflows.documents._model import (
     build_model,
     natural,
 )
+from pymc_microcluster.workflows.documents._scores import in_blocks, log_bayes_factors
+from pymc_microcluster.workflows.documents._shortlists import (
+    FEW_PLACEMENTS,
+    make_shortlists,
+    reseat_listed,
+)
 from pymc_microcluster.workflows.documents._start import TopicStarts
 
-
-class _Scanning(ReseatingGibbs):
-    """Skips the checks against the model's logp, which a model of this package does not need."""
-
-    _reads_model = False
+#: A topic is listed for a document if it fits within so many nats of the best one.
+_LIKELY = 10.0
 
 
-class _Hashing(LSHMetropolis):
-    """Likewise."""
+class _Trusting:
+    """Skips the model's logp, since a model of this package needs no checks against it."""
 
     _reads_model = False
+    #: The scorers hold every term that reads the labels.
+    _weighed_terms: Any = ()
+
+
+class _Scanning(_Trusting, ReseatingGibbs):
+    pass
+
+
+class _Hashing(_Trusting, LSHMetropolis):
+    pass
+
+
+class _Listing(_Scanning):
+    """Mostly scores the topics in which a document was likely at the chain's start."""
+
+    def _begin(self, chain: Chain) -> None:
+        super()._begin(chain)
+
+        def likely(items: np.ndarray) -> np.ndarray:
+            scores = log_bayes_factors(chain, items, np.flatnonzero(used))
+            listed = np.zeros((len(items), chain.n_labels), bool)
+            listed[:, used] = scores > scores.max(axis=1, keepdims=True) - _LIKELY
+            return listed
+
+        used = chain.partition.sizes > 0
+        blocks = in_blocks(1 if chain.idle else chain.n, chain.n_labels)
+        self._lists = make_shortlists(np.arange(chain.n), map(likely, blocks))
+
+    def _sweep(self, chain: Chain) -> dict[str, float]:
+        chain.run(reseat_listed, np.arange(chain.n), self._lists)
+        return {"split_merge_accept": self._split_and_merge(chain)}
+
+    def _backup_jobs(self) -> int:
+        # Splits and merges would cost as much as the sweep, and matter only to learn the count.
+        return super()._backup_jobs() // (1 if self._prior.name == "MFM" else 10)
 
 
 def sample_topics(
@@ -46,8 +86,10 @@ def sample_topics(
         options: dict[str, Any] = {"pairs": "uniform" if prior.price is None else None}
         if not prior.bounded and hashing_is_cheaper(readers(model, z), count):
             steps: list[Any] = [_Hashing([z], cores=sampling.cores, **options)]
-        else:
+        elif prior.bounded or corpus.n * count < FEW_PLACEMENTS:
             steps = [_Scanning([z], **options)]
+        else:
+            steps = [_Listing([z], **options)]
         if names:
             parameters = [model[name] for name in names]
             steps.append(SmoothingSlice(parameters, counts=corpus.counts, k=prior.k))
@@ -55,4 +97,4 @@ def sample_topics(
     for labels, free in zip(starts.labels, starts.free, strict=True):
         values = dict(zip(PARAMETERS, natural(free), strict=True))
         initvals.append({"z": labels, **{name: values[name] for name in names}})
-    return model, sample_model(model, sampling, mode="FAST_COMPILE", step=steps, initvals=initvals)
+    return model, sample_model(model, sampling, step=steps, initvals=initvals)

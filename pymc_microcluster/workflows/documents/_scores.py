@@ -57,10 +57,13 @@ class Evidence:
         return chain
 
 
-def log_bayes_factors(chain: Chain, items: np.ndarray) -> np.ndarray:
-    """Score each item, as if it were in no topic, in every topic against a topic of its own."""
-    table = np.zeros((len(items), chain.n_labels + 1))
-    chain.call(_tabulate, items, table)
+def log_bayes_factors(
+    chain: Chain, items: np.ndarray, topics: np.ndarray | None = None
+) -> np.ndarray:
+    """Score each item, as if it were in no topic, in ``topics`` or all, against one of its own."""
+    topics = np.append(np.arange(chain.n_labels) if topics is None else topics, chain.n_labels)
+    table = np.zeros((len(items), len(topics)))
+    chain.call(_tabulate, items, topics, table)
     return table[:, :-1] - table[:, -1:]
 
 
@@ -72,9 +75,9 @@ def _tabulate(
     scorer: Scorer,
     items: np.ndarray,
     results: np.ndarray,
+    clusters: np.ndarray,
     table: np.ndarray,
 ) -> None:
-    clusters = np.arange(table.shape[1])
     for job in range(len(items)):
         item = items[job]
         origin = partition.labels[item]

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pymc_microcluster.likelihoods.dense._von_mises_fisher import unit_rows
 from pymc_microcluster.likelihoods.multinomial._distribution import cluster_counts
 from pymc_microcluster.numerics._bessel import log_sphere_means
 from pymc_microcluster.numerics._labels import compact_labels
 from pymc_microcluster.numerics._rising_factorial import log_rising_array
-from pymc_microcluster.numerics.neighbours._dense import closest_directions
 from pymc_microcluster.numerics.neighbours._min_hash import similar_rows
 from pymc_microcluster.samplers.moves._reseating import reseat_items
 from pymc_microcluster.samplers.partition._chain import Chain
@@ -30,7 +30,18 @@ from pymc_microcluster.workflows.documents._model import (
     ParameterPosterior,
 )
 from pymc_microcluster.workflows.documents._prior import EVENNESS
-from pymc_microcluster.workflows.documents._scores import Evidence, dot_products, in_blocks
+from pymc_microcluster.workflows.documents._scores import (
+    Evidence,
+    dot_products,
+    in_blocks,
+    log_bayes_factors,
+)
+from pymc_microcluster.workflows.documents._shortlists import (
+    FEW_PLACEMENTS,
+    Shortlists,
+    make_shortlists,
+    reseat_listed,
+)
 
 #: The share of the clusters that a round of merges may remove.
 _MERGED = 0.2
@@ -42,6 +53,11 @@ _SETTLED = 0.02
 _NEIGHBOURS = 4
 #: The silhouette is a mean over this many documents.
 _JUDGED = 3000
+#: Sweeps try the clusters whose cosine is within this of a document's best, if on so many
+#: documents the other clusters hold at most this share of the probability.
+_NEAR, _PROBED, _MISSED = 0.2, 200, 0.05
+#: They do not come back to a document that had no more than this chance of moving.
+_SURE = 0.003
 
 
 class Search:
@@ -99,8 +115,14 @@ class Search:
     def sweep(self, times: int, n_labels: int = 0) -> None:
         """Reseat the documents among the clusters, or ``n_labels`` labels, and update ``free``."""
         chain = self.chain(max(self.count, n_labels))
+        lists, rows = self._shortlists(chain), np.arange(len(self.items))
         for _ in range(times):
-            if chain.run(reseat_items, self.items).mean() < _SETTLED:
+            if lists is None:
+                moved = chain.run(reseat_items, self.items).sum()
+            else:
+                doubts = chain.run(reseat_listed, rows, lists)
+                moved, rows = np.sum(doubts == 1), rows[doubts > _SURE]
+            if moved < _SETTLED * len(self.items):
                 break
         self.labels = compact_labels(chain.labels[self.items])[0]
         posterior = ParameterPosterior(
@@ -161,6 +183,31 @@ class Search:
         widths = (inside - outside) / np.maximum(1 - np.minimum(inside, outside), 1e-3)
         return float(np.mean(widths * (sizes[own] > 1)))
 
+    def _shortlists(self, chain: Chain) -> Shortlists | None:
+        """List the clusters near each document's vector, unless that would miss likely ones."""
+        n = len(self.items)
+        if scipy.sparse.issparse(self._features) or n * chain.n_labels < FEW_PLACEMENTS:
+            return None
+        chain.run(reseat_items, self.items[self.labels == NONE])
+        labels = chain.labels[self.items]
+        sums = cluster_counts(self._features, labels, chain.n_labels)
+        centres, squares = unit_rows(sums)[0].astype(np.float32), (sums**2).sum(axis=1)
+
+        def near(rows: np.ndarray) -> np.ndarray:
+            cosines, own = self._features[rows] @ centres.T, (np.arange(len(rows)), labels[rows])
+            # A document is compared with its own cluster as that would be without it.
+            dots = cosines[own] * np.sqrt(squares[own[1]])
+            cosines[own] = (dots - 1) / np.sqrt(np.maximum(squares[own[1]] - 2 * dots + 1, 1))
+            listed = cosines > cosines.max(axis=1, keepdims=True) - _NEAR
+            listed[own] = True
+            return listed
+
+        probed = np.arange(min(n, _PROBED))
+        chances = scipy.special.softmax(log_bayes_factors(chain, self.items[probed]), axis=1)
+        if chances[~near(probed)].sum() > _MISSED * len(probed):
+            return None
+        return make_shortlists(self.items, map(near, in_blocks(n, len(sums))))
+
     def _candidates(
         self, sizes: np.ndarray, words: scipy.sparse.csr_array, vectors: np.ndarray
     ) -> np.ndarray:
@@ -170,7 +217,13 @@ class Search:
         pairs = [np.column_stack([by_size[:-1], by_size[1:]])]
         if scipy.sparse.issparse(self._features):
             return np.concatenate([*pairs, similar_rows(words, self.rng)[0]])
-        return np.concatenate([*pairs, closest_directions(vectors, _NEIGHBOURS)])
+        centres, most = unit_rows(vectors)[0], min(_NEIGHBOURS, len(sizes) - 1)
+        for rows in in_blocks(len(sizes), len(sizes)):
+            cosines = centres[rows] @ centres.T
+            cosines[np.arange(len(rows)), rows] = -np.inf
+            nearest = np.argpartition(-cosines, most - 1, axis=1)[:, :most]
+            pairs.append(np.column_stack([rows.repeat(most), nearest.ravel()]))
+        return np.concatenate(pairs)
 
     def _log_weights(
         self, sizes: np.ndarray, words: scipy.sparse.csr_array, vectors: np.ndarray

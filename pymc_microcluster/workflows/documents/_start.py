@@ -165,7 +165,7 @@ def _seat_all(search: Search, prior: TopicPrior, n: int) -> np.ndarray:
         columns = np.resize(by_size, prior.k)
     # Copies of one cluster tie, and the second pass lets the parts that they got grow apart.
     for _ in range(2):
-        scores = log_bayes_factors(chain, np.arange(n))[:, columns]
+        scores = log_bayes_factors(chain, np.arange(n), columns)
         labels = best_assignment(scores, prior.min_size, prior.max_size)
         chain, columns = search.chain(len(columns), labels), np.arange(len(columns))
     return labels
