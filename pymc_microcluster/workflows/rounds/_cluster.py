@@ -6,6 +6,7 @@ held.
 
 import asyncio
 import contextlib
+import itertools
 import multiprocessing
 import os
 import signal
@@ -72,6 +73,7 @@ class Cluster(Site):
         self._awaited: list[Held] = []
         self._preferred: set[str] = set()
         self._demand: Held = None
+        self._turns = itertools.count()
         #: This is in the key of each of its tasks.
         self._mark = uuid.uuid4().hex[:12]
 
@@ -88,6 +90,8 @@ class Cluster(Site):
         if worker is not None:
             self._preferred.add(worker)
             options = {"key": key, "workers": [worker], "allow_other_workers": True}
+        # A worker would otherwise begin with its newest task, while others wait for an older one.
+        options["priority"] = -next(self._turns)
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
             return self.client.submit(_run, *_wrap(task, args, Future), **options)
 

@@ -108,16 +108,22 @@ class Run:
             then = now if renew else self._at.guide
             guides = states if renew else self._states(then)
             lists = _shortlists(corpus, guides, list(map(corpus.split, then.labels)))
-        following = []
-        for chain, home in enumerate(site.homes(states)):
-            seed, labels = [self._seed, chain, self.rounds], corpus.split(now.labels[chain])
-            shards = zip(corpus.shards, lists[chain], labels, corpus.starts, strict=False)
-            moves = [
-                site.submit(_proposals.propose, *each, k, [*seed, at + 1], worker=homes[at])
-                for at, each in enumerate(shards)
-            ]
-            inputs = states[chain], [*seed, 0], _FIRST_UPDATES if self.rounds == 1 else 1, *moves
-            following.append(site.submit(_decide, *inputs, worker=home))
+        seeds, moves = [[self._seed, chain, self.rounds] for chain in range(len(states))], []
+        for seed, own, labels in zip(seeds, lists, now.labels, strict=True):
+            shards = zip(corpus.shards, own, corpus.split(labels), corpus.starts, strict=False)
+            moves.append(
+                [
+                    site.submit(_proposals.propose, *each, k, [*seed, at + 1], worker=homes[at])
+                    for at, each in enumerate(shards)
+                ]
+            )
+        # These come last, or one chain's decision would hold up the proposals of the next.
+        updates = _FIRST_UPDATES if self.rounds == 1 else 1
+        chains = zip(states, seeds, moves, site.deal(len(states)), strict=True)
+        following = [
+            site.submit(_decide, state, [*seed, 0], updates, *own, worker=home)
+            for state, seed, own, home in chains
+        ]
         found = site.run_each(attrgetter("labels", "free"), following)
         self._held = following, lists
         return Position(*map(np.array, zip(*found, strict=True)))
@@ -132,11 +138,12 @@ class Run:
 def first_round(corpus: SpreadCorpus, k: int, chains: int, seed: int) -> Snapshot:
     """Search a sample for each chain's topics, and put every document in its likeliest."""
     site, size = corpus.site, min(corpus.n, max(_SAMPLE, _SAMPLE_PER_TOPIC * k))
-    searches = []
-    for chain, worker in enumerate(site.deal(chains)):
-        rows = np.sort(np.random.default_rng([seed, chain]).choice(corpus.n, size, replace=False))
-        inputs = corpus.sample(rows), corpus.totals, k, [seed, chain, 0, 1]
-        searches.append(site.submit(_search, *inputs, worker=worker))
+    rngs = (np.random.default_rng([seed, chain]) for chain in range(chains))
+    samples = [corpus.sample(np.sort(rng.choice(corpus.n, size, replace=False))) for rng in rngs]
+    searches = [
+        site.submit(_search, samples[chain], corpus.totals, k, [seed, chain, 0, 1], worker=home)
+        for chain, home in enumerate(site.deal(chains))
+    ]
     priors, rivals, free = zip(*site.run_each(_outcome, searches), strict=True)
     prior = TopicPrior(max(each.k for each in priors))
     if not k:
@@ -156,7 +163,8 @@ def topic_sums(corpus: SpreadCorpus, labels: np.ndarray, k: int) -> Held:
 
 
 def _shortlists(corpus: SpreadCorpus, states: list[Held], labels: list[Any]) -> list[list[Held]]:
-    guides = [corpus.site.submit(_proposals.make_guide, state) for state in states]
+    site, homes = corpus.site, corpus.site.deal(len(states))
+    guides = [site.submit(_proposals.make_guide, x, worker=homes[c]) for c, x in enumerate(states)]
     return [
         corpus.beside_shards(_proposals.make_shortlists, own, guide)
         for own, guide in zip(labels, guides, strict=True)
