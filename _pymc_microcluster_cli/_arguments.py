@@ -190,6 +190,7 @@ def _documents(group: Any) -> None:
     _flag(group, "--max-size", "N", "the most documents in a topic")
     purpose = "a .npy file or a table with a vector for each row"
     _flag(group, "--embeddings", "FILE", purpose, type=Path)
+    _flag(group, "--checkpoint", "FILE", "save the run as it goes, and resume it", type=Path)
     _flag(group, "--n-top-words", "N", "how many words to list for each topic")
 
 

@@ -112,7 +112,7 @@ def _as_options(
         is_declared = isinstance(column.dtype, pd.CategoricalDtype)
         if kind == "date" or (is_declared and len(column.cat.categories) > 1):
             return None
-        is_list = not kind and column.dtype.kind == "O" and lists_options(column)
+        is_list = not kind and column.dtype.kind in "OU" and lists_options(column)
         if not is_list or guess_kind(_sample(column)).kind != "category":
             most = 0 if kind == "number" else 1 if is_named or kind else _TICKED
             tick = find_tick(name, column, most)

@@ -15,11 +15,12 @@ from pymc_microcluster.tables._cells import CodedColumn, fold, is_absent, is_sur
 
 def key_text(cell: Any) -> str:
     """Return what all spellings of a key share, which is "" for a missing one."""
-    if pd.api.types.is_scalar(cell) and pd.isna(cell):
-        return ""
-    if isinstance(cell, numbers.Number) and str(cell)[-1].isdigit() and "j" not in str(cell):
-        whole = int(cell)  # type: ignore[call-overload]
-        return str(whole if whole == cell else cell)
+    if type(cell) is not str:
+        if pd.api.types.is_scalar(cell) and pd.isna(cell):
+            return ""
+        if isinstance(cell, numbers.Number) and str(cell)[-1].isdigit() and "j" not in str(cell):
+            whole = int(cell)  # type: ignore[call-overload]
+            return str(whole if whole == cell else cell)
     text = fold(str(cell))
     return "" if is_absent(text) and not is_surname(cell) else text
 

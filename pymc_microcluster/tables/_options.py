@@ -13,6 +13,8 @@ from pymc_microcluster.tables._keys import key_text
 
 #: Only so many of a column's commonest options count. The rest are free text under "Other".
 MAX_OPTIONS = 50
+#: What a column holds is judged from about this many rows.
+_SAMPLE = 2000
 _TICKS = frozenset("x y yes true 1 1.0 on checked selected ja j oui si sim * + ✓ ✔ ☑ ✅ ×".split())
 _UNTICKED = frozenset("n no false 0 0.0 off unchecked nein non nao".split())
 #: A comma inside brackets belongs to an option, as in "Office (Word, Excel)".
@@ -39,9 +41,7 @@ def split_cells(column: pd.Series, known: Collection[Any] = ()) -> list[list[str
 
     by_text = {text: split(text) for text in distinct}
     return [
-        by_text[cell]
-        if isinstance(cell, str)
-        else _cleaned(cell if pd.api.types.is_list_like(cell) else [cell])
+        by_text[cell] if isinstance(cell, str) else _cleaned(cell if _is_list(cell) else [cell])
         for cell in cells
     ]
 
@@ -55,6 +55,10 @@ def _split_at_commas(text: str, names: Collection[str]) -> list[str]:
         found.append(",".join(parts[:length]))
         del parts[:length]
     return found
+
+
+def _is_list(cell: Any) -> bool:
+    return pd.api.types.is_list_like(cell) and not isinstance(cell, dict)
 
 
 def _cleaned(parts: Any) -> list[str]:
@@ -71,7 +75,8 @@ def lists_options(column: pd.Series) -> bool:
 
     Options are few, and most of them come back in other combinations and at other places.
     """
-    if column.dtype == object and any(map(pd.api.types.is_list_like, column)):
+    column = column.iloc[:: len(column) // _SAMPLE + 1]
+    if column.dtype == object and any(map(_is_list, column)):
         return True
     texts = [cell for cell in read_cells(column).written if isinstance(cell, str)]
     is_strong = any(map(_STRONG.search, texts))
@@ -119,9 +124,7 @@ def find_tick(name: Hashable, column: pd.Series, most: float) -> str | None:
     A mark such as "x", or a word of the header, is a tick. Any other word is one if it fills at
     ``most`` this share of the rows, and is otherwise a constant with gaps. At 1, a number is too.
     """
-    if column.dtype.kind in "mMc" or not (column.isna().any() or column.dtype.kind == "O"):
-        return None
-    if column.dtype.kind in "iuf" and column.nunique() != 1:
+    if column.dtype.kind in "mMc" or column.iloc[:_SAMPLE].astype(str).nunique() > len(_TICKS):
         return None
     cells = read_cells(column)
     filled = np.flatnonzero(cells.filled())

@@ -46,6 +46,7 @@ def test_any_single_value_is_a_tick_once_the_column_is_named():
         (["a;b;", "b;", "c;a;"], ("a", "b", "c")),
         (["Office (Word, Excel), R", "R", "Office (Word, Excel)"], ("Office (Word, Excel)", "R")),
         ([["a", "b"], [], None, np.array(["b"])], ("a", "b")),
+        ([{"a": 1}, {"a": 2}], ()),
         (["Yes, often", "Yes, rarely", "No, never", "Yes"], ()),
         (["Lyon, France", "Paris, France", "France", "Bonn, Germany"], ()),
         (["1,2", "2,1", "1", "2"], ()),

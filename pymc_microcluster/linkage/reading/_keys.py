@@ -50,7 +50,7 @@ def code_key(argument: str, key: Any) -> Codes:
     codes, names = read_keys(key)
     if argument in _SEPARATING:
         counts = np.bincount(codes + 1, minlength=len(names) + 1)[1:]
-        dates = read_dates(names, counts / max(counts.sum(), 1)) or [""] * len(names)
+        dates = read_dates(names, counts / max(int(counts.sum()), 1)) or [""] * len(names)
         merged = column_from([x or _forgiving(y) for x, y in zip(dates, names, strict=True)], "")
         codes, names = np.append(merged.codes, -1)[codes], merged.values.tolist()
     elif argument == "source":

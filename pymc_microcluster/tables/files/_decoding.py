@@ -3,7 +3,6 @@
 import codecs
 import io
 import re
-from typing import BinaryIO
 
 from pymc_microcluster.tables.files._source import BYTES_PER_CELL, check_room, import_extra
 
@@ -25,7 +24,7 @@ _OTHER_SCRIPTS = "cp1251 koi8_r cp1253 cp1255 cp1256 cp874 cp932 euc_jp gb2312 b
 _SUPERSETS = ["gb18030", "cp949"]
 
 
-def read_bytes(file: BinaryIO, size: int) -> bytes:
+def read_bytes(file: io.BufferedIOBase, size: int) -> bytes:
     """Read a file of about ``size`` bytes, and stop as soon as it is clear that it cannot serve."""
     data, unbroken = io.BytesIO(), 0
     while chunk := file.read(_CHUNK):

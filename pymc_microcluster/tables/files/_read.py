@@ -218,7 +218,7 @@ def _from_grid(grid: Grid, decimal: str | None, header_line: int | None) -> Tabl
             where = f"{notation.unclear!r} in {quoted(name)}"
             notes.append(f"Took the comma of {where} to mark thousands.")
     # Empty rows lose nothing, so they are listed without a warning.
-    gaps = np.setdiff1d(np.arange(rows[0], rows[-1]), rows, True) if not is_block else []
+    gaps = rows[:0] if is_block else np.setdiff1d(np.arange(rows[0], rows[-1]), rows, True)
     empty = np.count_nonzero(grid.cells.iloc[gaps, columns].isna().all(axis=1))
     table.attrs["notes"] = [*notes, *([f"Skipped empty rows: {empty:,}."] if empty else [])]
     return TableFile(table, cells, header, grid.lines[rows], notations, grid.separator, notes)

@@ -51,7 +51,7 @@ def read_grid(
         rows, starts = _split(text, mark, spaced, notes if separator else [])
         cells, widths = _padded(rows)
         grid = pd.DataFrame(cells, dtype=object, copy=False), np.array(starts), widths
-    return Grid(*grid, separator or ",", notes)
+    return Grid(grid[0], grid[1], grid[2], separator or ",", notes)
 
 
 def _parse_with_arrow(arrow: Any, data: bytes, separator: str) -> Any:
@@ -111,7 +111,7 @@ def _is_inside_cells(separator: str, sample: list[str], first: int, width: int) 
     """
     names, *rows = ([x.strip() for x in row.split(separator)] for row in sample[first:])
     others = [row for row in rows if row != names] or rows
-    named = set(names) - {""}
+    named = {name for name in names if name and not name.isdecimal()}
     if separator != "\t" and 2 * len(named.intersection(itertools.chain(*others))) > len(named):
         return True
     numbers = all(re.fullmatch(rf"[-+\d.{separator}]+\s*", row) for row in sample[1:])

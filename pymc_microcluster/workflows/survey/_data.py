@@ -58,7 +58,7 @@ def read_survey(responses: Any, k: Any, alpha: Any, beta: Any, fields: Fields = 
         if np.ndim(default):
             raise ValueError("beta must be one number, or a dict with a table for each question.")
     readings = choose_readings(table, fields, ("category", "list", "ignore"), wanted=known)
-    answered = {}
+    answered: dict[Any, Any] = {}
     for name, column in table.items():
         if name in known and readings[name].options:
             # A prior that lists other answers says that each cell is one answer, or none.

@@ -108,6 +108,7 @@ def test_it_says_what_it_skipped(read):
         (",x\n0,1.5\n1,2.5\n", {"Unnamed: 0": [0, 1]}),
         ("#,name,name\n1,a,b\n2,c,d\n", {"#": [1, 2], "name.1": ["b", "d"]}),
         ("town,2023,2024\nEly,5,6\nRye,7,8\n", {"2024": [6, 8]}),
+        ("Ranks\nid;1;2;3\nx;1;2;3\ny;3;2;1\n", {"1": [1, 3]}),
         ("score\n1,5\n2,25\n3,0\n", {"score": [1.5, 2.25, 3]}),
         ("name\nLee, Ann\nRoy, Bo\nDay, Cy\n", {"name": ["Lee, Ann", "Roy, Bo", "Day, Cy"]}),
         (
