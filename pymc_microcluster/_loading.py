@@ -12,6 +12,8 @@ from pymc_microcluster.linkage.result._result import DeduplicationResult
 from pymc_microcluster.samplers.assignment._min_cost_flow import Envelope
 from pymc_microcluster.samplers.rules._links import Links, Lists
 from pymc_microcluster.samplers.rules._loads import Loads
+from pymc_microcluster.samplers.rules._quotas import LevelQuotas
+from pymc_microcluster.samplers.rules._ties import Ties
 from pymc_microcluster.tables._columns import Reading
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.workflows._result import ClusteringResult
@@ -20,6 +22,7 @@ from pymc_microcluster.workflows.documents._prior import TopicPrior
 from pymc_microcluster.workflows.documents._result import DocumentsResult
 from pymc_microcluster.workflows.documents._vectors import Projection
 from pymc_microcluster.workflows.groups._balancing import Balancing
+from pymc_microcluster.workflows.groups._goals import Goals
 from pymc_microcluster.workflows.groups._mixture import Mixture, MixtureParameters
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._result import GroupsResult
@@ -49,6 +52,9 @@ RECORDS |= {
     "groups parameters": Record(MixtureParameters),
     "groups rules": Record(Rules),
     "groups balancing": Record(Balancing),
+    "groups goals": Record(Goals),
+    "quotas": Record(LevelQuotas),
+    "ties": Record(Ties),
     "links": Record(Links),
     "lists of links": Record(Lists),
     "loads": Record(Loads),

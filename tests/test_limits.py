@@ -32,7 +32,7 @@ def capped():
     "call",
     [
         lambda: pmc.form_groups(RNG.normal(size=(100, 2)), 4, **LONG),
-        lambda: pmc.form_groups(RNG.normal(size=(100_000, 2)), 20_000, progressbar=False),
+        lambda: pmc.form_groups(RNG.normal(size=(300_000, 2)), 20_000, progressbar=False),
         lambda: pmc.form_groups(RNG.normal(size=(20, 200)), 10, **LONG | {"draws": 50_000}),
         lambda: pmc.deduplicate(pmc.datasets.simulate_records(100, random_seed=0)[0], **LONG),
         lambda: pmc.cluster_documents(["red fox", "red hen", "old fox"] * 30, 2, **LONG),

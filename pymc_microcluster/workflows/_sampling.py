@@ -14,7 +14,7 @@ from pymc_microcluster._runtime._checks import RandomSeed, check_cores, check_co
 from pymc_microcluster._runtime._interrupts import Interrupts
 from pymc_microcluster._runtime._memory import available_bytes, format_bytes
 from pymc_microcluster.workflows._progress import Phases
-from pymc_microcluster.workflows._steps import StepChains
+from pymc_microcluster.workflows._steps import StepChains, trace_layout
 from pymc_microcluster.workflows._threads import ChainThreads, serial_blas
 from pymc_microcluster.workflows._warnings import warn
 
@@ -107,7 +107,7 @@ def sample_model(
 ) -> Any:
     """Run :func:`run_chains` on steps of this package, with the arguments of ``pm.sample``."""
     chains = StepChains(model, step, initvals or [{}] * sampling.chains, sampling.tune)
-    return run_chains(chains, sampling, **chains.layout())
+    return run_chains(chains, sampling, **trace_layout(model))
 
 
 class _Record:

@@ -26,6 +26,14 @@ from pymc_microcluster.steps.graph._point_function import Point
 _SHARED = pm.Model, Variable, Op, FunctionType, Observations, np.ndarray
 
 
+@compiling(mode="FAST_COMPILE")
+def trace_layout(model: pm.Model) -> dict[str, Any]:
+    """Return the coordinates, dimensions and data that ``pm.sample`` puts in a trace."""
+    coords, dims = conversion.coords_and_dims_for_inferencedata(model)
+    observed, constants = conversion.find_observations(model), conversion.find_constants(model)
+    return {"coords": coords, "dims": dims, "observed_data": observed, "constant_data": constants}
+
+
 class StepChains:
     """Called with a chain's index and generator, it yields the model's variables and the stats.
 
@@ -44,17 +52,6 @@ class StepChains:
             wanted = [outputs[name] for name in self._names]
             self._function = pm.compile(model.value_vars, wanted, on_unused_input="ignore")
             self._variables(self._starts[0])  # Inner graphs are compiled on first use.
-
-    def layout(self) -> dict[str, Any]:
-        """Return the coordinates, dimensions and data that ``pm.sample`` puts in a trace."""
-        with compiling(mode="FAST_COMPILE"):
-            coords, dims = conversion.coords_and_dims_for_inferencedata(self._model)
-            return {
-                "coords": coords,
-                "dims": dims,
-                "observed_data": conversion.find_observations(self._model),
-                "constant_data": conversion.find_constants(self._model),
-            }
 
     def __call__(self, index: int, rng: np.random.Generator) -> Iterator[tuple[Point, Point]]:
         steps, point = self._copy_steps(), self._starts[index]

@@ -163,8 +163,6 @@ def _score(state: QuotaScorer, item: int, cluster: int) -> float:
 @hot
 def _swap(state: QuotaScorer, first: int, second: int, a: int, b: int) -> float:
     """A swap is tried between whole, legal labels, so its result can be forbidden outright."""
-    if state.counts.shape[1] == 0:
-        return 0.0
     is_off = count_off(state, a, second, first) or count_off(state, b, first, second)
     return -np.inf if is_off else 0.0
 

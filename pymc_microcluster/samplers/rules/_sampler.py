@@ -9,11 +9,13 @@ from pymc_microcluster.samplers.partition._scorer import Scorer
 from pymc_microcluster.samplers.partition._state import Weights, make_weights
 from pymc_microcluster.samplers.rules import _sweep
 from pymc_microcluster.samplers.rules._balance import Balance, balance_scorer
+from pymc_microcluster.samplers.rules._exchange import exchange
 from pymc_microcluster.samplers.rules._link_scorer import link_scorer
 from pymc_microcluster.samplers.rules._links import index_by
 from pymc_microcluster.samplers.rules._quotas import quota_scorer
 from pymc_microcluster.samplers.rules._rule_set import RuleSet
 from pymc_microcluster.samplers.rules._swaps import WINDOW, Swaps, swap_units
+from pymc_microcluster.samplers.rules._terms import Terms
 from pymc_microcluster.samplers.rules._ties import NO_TIES, Ties, tie_scorer
 
 #: Up to this many units, finding the contested ones costs more than it saves.
@@ -22,15 +24,17 @@ _FEW_UNITS = 24
 _RESEATS = 2000
 #: The swaps that a sweep tries for each unit, unless a balance term asks for more.
 _TRIES = 12.0
+#: Swaps of nearby units succeed often. They get about so many tries in all, within these limits.
+_NEARBY_TRIES, _FEWEST_TRIES, _MOST_TRIES = 7200, 6, 18
 #: The shares of the swaps that take companions along, that go by a friend and that go by nearness.
-_COMPANIONS, _FRIENDS, _NEARBY = 0.1, 0.15, 0.7
+_COMPANIONS, _FRIENDS, _NEARBY = 0.06, 0.15, 0.7
 
 
 class RuleSampler:
     """Markov kernels for a table, size weights, balance and ties, among the labels that are legal.
 
-    ``terms`` are further empty scorers that know :func:`score_swap`. ``nearby`` lists for each item
-    some others that it is worth swapping with, and then replaces the table as a guide.
+    ``other`` is a further empty scorer that knows :func:`score_swap`. ``nearby`` lists for each
+    item some others that it is worth swapping with, and then replaces the table as a guide.
 
     Attributes
     ----------
@@ -46,23 +50,26 @@ class RuleSampler:
         *,
         only_linked: bool = False,
         ties: Ties = NO_TIES,
-        terms: tuple[Scorer, ...] = (),
+        other: Scorer = (),
         nearby: np.ndarray | None = None,
     ) -> None:
         self.rules, self.balance, self.only_linked = rules, balance, only_linked
         self._balance = balance_scorer(balance, rules.n, rules.k)
         self._ties = tie_scorer(ties, rules.n)
-        terms = (self._balance, self._ties, quota_scorer(rules.quotas), *terms)
-        scorers = link_scorer(rules.links), *terms
-        self._chain = Chain(np.random.default_rng(0), rules.n, rules.k, scorers)
+        hard = link_scorer(rules.links), quota_scorer(rules.quotas)
+        terms = Terms(*hard, self._balance, self._ties, other)
+        self._chain = Chain(np.random.default_rng(0), rules.n, rules.k, terms)
         self._is_guided = nearby is None and len(rules.leaders) > _FEW_UNITS and rules.k > 1
         self._sizes: tuple[np.ndarray, Weights] | None = None
         self._swaps = self._plan_swaps(terms, ties, nearby)
 
-    def _plan_swaps(self, terms: Scorer, ties: Ties, nearby: np.ndarray | None) -> Swaps:
+    def _plan_swaps(self, terms: Terms, ties: Ties, nearby: np.ndarray | None) -> Swaps:
         rules, unit = self.rules, self.rules.links.unit
         is_joined = len(ties.scores) or rules.quotas.names
-        tries = _TRIES if is_joined or nearby is not None else 0.0
+        tries = (
+            0.0 if nearby is None else np.clip(_NEARBY_TRIES / rules.n, _FEWEST_TRIES, _MOST_TRIES)
+        )
+        tries = _TRIES if is_joined else tries
         tries = tries if self.balance is None else max(tries, self.balance.tries)
         friends = ties.pairs[ties.scores > 0]
         nearby = np.zeros((rules.n, 0), np.int64) if nearby is None else nearby
@@ -134,6 +141,20 @@ class RuleSampler:
         # Only a table so extreme that it outweighs the quotas' penalty can break one.
         if not (rules.quotas.names and rules.quotas.broken_by(chain.labels).any()):
             labels[:] = chain.labels
+
+    def improve(self, labels: np.ndarray, rounds: int, patience: int) -> None:
+        """Make exchanges after :meth:`update`, under its weights, until so many in a row fail.
+
+        These are steps of an optimiser, and leave no distribution invariant.
+        """
+        failures = 0
+        self._chain.assign(labels, legal=True)
+        for _ in range(rounds):
+            failures = 0 if exchange(self._chain, self.rules, self._swaps.nearby) else failures + 1
+            if failures == patience:
+                break
+        if self.rules.holds(self._chain.labels):
+            labels[:] = self._chain.labels
 
     def _weights(self, table: np.ndarray | None, log_w: np.ndarray) -> Weights:
         if self._sizes is None or self._sizes[0] is not log_w:

@@ -25,9 +25,7 @@ def register_swap(state: type, method: Callable[..., float]) -> None:
 
 def score_swap(scorer: Scorer, first: int, second: int, a: int, b: int) -> float:
     """Return the change in score if ``first`` in ``a`` and ``second`` in ``b`` trade places."""
-    if type(scorer) in _METHODS:
-        return _METHODS[type(scorer)](scorer, first, second, a, b)
-    return sum(score_swap(part, first, second, a, b) for part in scorer)
+    return _METHODS[type(scorer)](scorer, first, second, a, b) if scorer else 0.0
 
 
 backend.dispatch(score_swap, types.float64, lambda state: _METHODS[state])

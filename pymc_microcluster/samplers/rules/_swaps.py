@@ -16,7 +16,7 @@ from pymc_microcluster.samplers.partition._state import (
     random_member,
 )
 from pymc_microcluster.samplers.rules._rule_set import Units, fits, leader, unit_size
-from pymc_microcluster.samplers.rules._swap_scores import score_swap
+from pymc_microcluster.samplers.rules._terms import Terms, score_unlinked_swap
 from pymc_microcluster.samplers.rules._unit_blocks import list_contested
 from pymc_microcluster.samplers.rules._unit_moves import add_up_loads, list_unit, transfer_weight
 
@@ -30,7 +30,7 @@ class Swaps(NamedTuple):
     Attributes
     ----------
     terms
-        All scorers of the chain but that of the links.
+        The chain's scorer itself, which is faster to call than its handle.
     guide
         As in :class:`BlockOptions`. With rows, both units come from two clusters' contested ones.
     tries
@@ -44,7 +44,7 @@ class Swaps(NamedTuple):
         that go by ``nearby``. All are zero with a guide, since these moves would change its pool.
     """
 
-    terms: Scorer
+    terms: Terms
     guide: np.ndarray
     tries: float
     nearby: np.ndarray
@@ -127,7 +127,7 @@ def _try_pool(
             load = units.load[u] - units.load[v]
             if load and not _loads_fit(units, room, a, b, load):
                 continue
-            log_ratio += score_swap(swaps.terms, first, second, a, b)
+            log_ratio += score_unlinked_swap(swaps.terms, first, second, a, b)
             log_ratio += item_weight(weights, first, b) - item_weight(weights, first, a)
             log_ratio += item_weight(weights, second, a) - item_weight(weights, second, b)
             if log_ratio > -37.0 and log_ratio > -rng.standard_exponential():

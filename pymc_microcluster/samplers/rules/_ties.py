@@ -91,8 +91,6 @@ def _gain(state: TieScorer, item: int, origin: int, target: int, leaving: int) -
 
 @hot
 def _swap(state: TieScorer, first: int, second: int, a: int, b: int) -> float:
-    if len(state.scores) == 0:
-        return 0.0
     return state.power[0] * (_gain(state, first, a, b, second) + _gain(state, second, b, a, first))
 
 

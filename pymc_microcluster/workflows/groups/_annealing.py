@@ -1,144 +1,102 @@
-"""Starts and answers under links, weights or balance, where no flow gives the best labels."""
+"""The best groups that simulated annealing finds, where no flow gives them."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope
-from pymc_microcluster.samplers.rules._balance import Balance
-from pymc_microcluster.samplers.rules._rule_set import RuleSet
-from pymc_microcluster.samplers.rules._sampler import RuleSampler
-from pymc_microcluster.samplers.rules._solve import nearby_labels
-from pymc_microcluster.workflows.groups._problem import GroupsProblem
-from pymc_microcluster.workflows.groups._rules import Rules
-from pymc_microcluster.workflows.groups._starts import SAMPLE_ROWS, Starts, find_starts
+from pymc_microcluster.workflows.groups._sampler import GroupSampler, Target
 
 #: Annealing visits about this many rows in all, in so many sweeps at least and at most.
 _VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 1_000_000, 24, 300
+#: Stated goals have many more local optima than likeness and balance, and get more sweeps.
+_WITH_GOALS = 5
 #: Most sweeps raise the posterior to powers up to the first, and the last fifth up to the second.
 _FREEZING, _FROZEN = 4.0, 200.0
+#: After so many sweeps come at most so many exchanges.
+_BETWEEN_EXCHANGES, _EXCHANGES = 30, 12
 #: While annealing, the features that count levels are this much larger than in the model.
-_COUNTS_FIRST = 2.0
-#: Against other columns, the balance counts this many times as much in the answer as in the model.
-_BALANCE_FIRST = 8.0
-_PLACEMENTS = 10
+COUNTS_FIRST = 2.0
+#: Against likeness, the other goals count this many times as much in the answer as in the model.
+GOALS_FIRST = 8.0
 
 
-def starts_under_rules(
-    rng: np.random.Generator, problem: GroupsProblem, restarts: int, chains: int
-) -> Starts:
-    """Bend the starts of the problem without links to the rules, or start at random."""
-    mixture, rules = problem.mixture, problem.rules
-    rule_set, barriers = rules.rule_set(), rules.barriers()
-    assert problem.legal is not None
-    starts, agreeing = [], restarts
-    if problem.has_traits:
-        rows, relaxed = _without_rules(rng, rules)
-        sample = mixture.take(rows)
-        guesses, agreeing = find_starts(rng, sample, relaxed, restarts, chains)
-    for chain in range(chains):
-        if problem.has_traits:
-            table = mixture.table(sample.fit(guesses[chain])) + barriers
-            for _ in range(_PLACEMENTS):
-                best = rule_set.priced(rule_set.by_unit(table)).argmax(axis=1)
-                table = mixture.fitted_table(best[rule_set.links.unit]) + barriers
-        else:
-            table = rng.random(barriers.shape) + barriers
-        labels = nearby_labels(rng, rule_set, table)
-        starts.append(problem.legal if labels is None else labels)
-    return Starts(starts, agreeing)
+class Priorities(NamedTuple):
+    """How the answer weighs the model's terms.
 
-
-def _without_rules(rng: np.random.Generator, rules: Rules) -> tuple[np.ndarray, Rules]:
-    """Return rows and plain bounds. Rows drawn in proportion to their weights can be counted."""
-    n, loads = len(rules.rows), rules.loads
-    if loads is None:
-        return np.arange(n), Rules(rules.rows, rules.names, rules.envelope, rules.allowed)
-    count = max(min(max(n, 400), SAMPLE_ROWS), 4 * len(rules.names))
-    scale = count / loads.weights.sum()
-    points = np.arange(count) + rng.random(count)
-    rows = np.searchsorted(scale * loads.weights.cumsum()[:-1], points, side="right")
-    bounds = np.floor(scale * loads.lower), np.minimum(np.ceil(scale * loads.upper), count)
-    allowed = None if rules.allowed is None else rules.allowed[rows]
-    return rows, Rules(
-        rules.rows[rows], rules.names, flat_envelope(*np.array(bounds, np.int64)), allowed
-    )
-
-
-def best_under_rules(
-    rng: np.random.Generator, problem: GroupsProblem, samples: np.ndarray
-) -> np.ndarray:
-    """Anneal the last draws of up to two chains, and return the most probable labels that are met.
-
-    A Bayes action blends the draws, which would undo the balance that each of them has.
+    Attributes
+    ----------
+    likeness
+        The powers of the likelihood: of the numbers, and then of each category.
+    steps
+        As in :class:`Balancing`, or None.
+    counts_first
+        Whether even counts of levels come before all else.
+    warmest
+        The power at which annealing begins.
     """
-    mixture, rules = problem.mixture, problem.rules
-    barriers = rules.barriers()
 
-    def table_of(labels: np.ndarray, power: float) -> np.ndarray | None:
-        if problem.has_traits:
-            return mixture.tempered_table(rng, labels, power) + barriers
-        return None if rules.allowed is None else barriers
-
-    steps = None if problem.balancing is None else problem.balancing.steps
-    annealer = Annealer(rules.rule_set(), problem.balance(), steps)
-    fitness = mixture.fitness if problem.has_traits else None
-    # A run is slow, so only two chains lend their last draws as starts.
-    return annealer.run(rng, samples[:2, -1], table_of, fitness)
+    likeness: np.ndarray
+    steps: np.ndarray | None
+    counts_first: bool
+    warmest: float
 
 
-class Annealer:
-    """Simulated annealing by the sampler's own moves, which never leave the legal labels."""
+def anneal(
+    rng: np.random.Generator,
+    target: Target,
+    priorities: Priorities,
+    starts: np.ndarray,
+    rivals: Iterable[np.ndarray] = (),
+) -> np.ndarray:
+    """Return the best labels on the way from each row of legal ``starts``, or among ``rivals``.
 
-    def __init__(self, rules: RuleSet, balance: Balance | None, steps: np.ndarray | None) -> None:
-        """``steps`` tells the features that count rows, as in :class:`Balancing`."""
-        self._balance, self._steps = balance, steps
-        if balance is not None and steps is not None:
-            boost = np.where(steps > 0, _COUNTS_FIRST, 1.0)
-            balance = balance._replace(
-                features=balance.features * boost, targets=balance.targets * boost
-            )
-        self._sampler = RuleSampler(rules, balance)
+    It uses the sampler's own moves, which never leave the legal labels.
+    """
+    if (balance := target.balance) is not None and priorities.steps is not None:
+        boost = np.where(priorities.steps > 0, COUNTS_FIRST, 1.0)
+        features, targets = balance.features * boost, balance.targets * boost
+        target = target._replace(balance=balance._replace(features=features, targets=targets))
+    sampler, has_goals = GroupSampler(target, by_swaps=True), priorities.warmest < 1
+    most = _MOST_SWEEPS * (_WITH_GOALS if has_goals else 1)
+    sweeps = int(np.clip(_VISITS / starts.size, _FEWEST_SWEEPS, most))
+    powers = np.append(
+        np.geomspace(priorities.warmest, _FREEZING, sweeps - sweeps // 5),
+        np.geomspace(_FREEZING, _FROZEN, sweeps // 5),
+    )
+    # The likelihood stops short of the balance, so that counts win in the end.
+    has_counts = priorities.counts_first and priorities.steps is not None and priorities.steps.any()
+    coldest = _FROZEN / 10 if has_counts else _FROZEN
+    best = max([starts[0], *rivals], key=lambda labels: _merit(target, priorities, labels))
+    top = _merit(target, priorities, best)
+    for labels in starts.astype(np.int64):
+        for sweep, power in enumerate(powers, 1 - sweeps):
+            # The answer's own weights come in by degrees.
+            share = np.clip(np.log(power) / np.log(_FREEZING), 0, 1)
+            favour = 1.0 if target.mixture is None else GOALS_FIRST**share
+            likeness = min(power, coldest) * priorities.likeness**share
+            sampler.temper(rng, labels, likeness, favour * power)
+            if sweep % _BETWEEN_EXCHANGES == 0 and (share == 1 or not has_goals):
+                sampler.improve(labels, _EXCHANGES)
+            if share > 0.5 and (merit := _merit(target, priorities, labels)) > top:
+                best, top = labels.copy(), merit
+    return best.astype(np.int64)
 
-    def run(
-        self,
-        rng: np.random.Generator,
-        starts: np.ndarray,
-        table_of: Callable[[np.ndarray, float], np.ndarray | None],
-        fitness: Callable[[np.ndarray], float] | None,
-    ) -> np.ndarray:
-        """Return the best labels on the way from each row of legal ``starts``.
 
-        ``table_of`` takes labels and a power, and gives the log-likelihoods times that power.
-        """
-        sweeps = int(np.clip(_VISITS / starts.size, _FEWEST_SWEEPS, _MOST_SWEEPS))
-        powers = np.append(
-            np.geomspace(1, _FREEZING, sweeps - sweeps // 5),
-            np.geomspace(_FREEZING, _FROZEN, sweeps // 5),
-        )
-        best = starts[0].astype(np.int64)
-        top = self._merit(best, fitness)
-        for labels in starts.astype(np.int64):
-            for power in powers:
-                # The likelihood stops short of the balance, so that counts win in the end.
-                table = table_of(labels, min(power, _FROZEN / 10))
-                favour = 1.0 if fitness is None else min(power**1.5, _BALANCE_FIRST)
-                self._sampler.update(rng, table, labels, strictness=favour * power)
-                if (merit := self._merit(labels, fitness)) > top:
-                    best, top = labels.copy(), merit
-        return best
-
-    def _merit(
-        self, labels: np.ndarray, fitness: Callable[[np.ndarray], float] | None
-    ) -> tuple[float, float]:
-        """Rank by the evenness of the counts, and then by the posterior or the largest gaps."""
-        fit = 0.0 if fitness is None else fitness(labels)
-        if self._balance is None or self._steps is None:
-            return 0.0, fit
-        excess, is_count = self._balance.excess(labels), self._steps > 0
-        ranges = np.ptp(excess[:, is_count], axis=0) / self._steps[is_count]
-        uneven = np.ceil(np.maximum(ranges - 1.000001, 0)).sum()
-        squares = self._balance.precision[:, None] * excess**2
-        if fitness is None:
-            return -uneven, -(squares[:, ~is_count] ** 2).sum()
-        return -uneven, fit - _BALANCE_FIRST * squares.sum() / 2
+def _merit(target: Target, priorities: Priorities, labels: np.ndarray) -> tuple[float, float]:
+    """Rank by the evenness of the counts, and then by the weighted terms or the largest gaps."""
+    mixture, balance, steps = target.mixture, target.balance, priorities.steps
+    labels, uneven, goals = labels.astype(np.int64), 0.0, target.ties.logp(labels)
+    if target.scores is not None:
+        goals += target.scores[np.arange(len(labels)), labels].sum()
+    if balance is not None and steps is not None:
+        excess, is_count = balance.excess(labels), steps > 0
+        squares = balance.precision[:, None] * excess**2
+        goals -= squares.sum() / 2
+        if priorities.counts_first:
+            ranges = np.ptp(excess[:, is_count], axis=0) / (COUNTS_FIRST * steps[is_count])
+            uneven = np.ceil(np.maximum(ranges - 1.000001, 0)).sum()
+            if mixture is None and target.scores is None:
+                return -uneven, -(squares[:, ~is_count] ** 2).sum()
+    fit = 0.0 if mixture is None else mixture.fitness(labels, priorities.likeness)
+    return -uneven, fit + GOALS_FIRST * goals

@@ -10,15 +10,15 @@ from pymc_microcluster.decision._constraints import Constraints
 from pymc_microcluster.decision._draws import Draws
 from pymc_microcluster.decision._losses import Loss
 from pymc_microcluster.numerics._labels import match_labels, overlap
-from pymc_microcluster.samplers.assignment._bounds import Sizes
 from pymc_microcluster.samplers.assignment._prepared_table import MANY_CLUSTERS
-from pymc_microcluster.samplers.assignment._sampler import AssignmentSampler
-from pymc_microcluster.samplers.rules._rule_set import size_table
+from pymc_microcluster.samplers.rules._solve import best_labels
 from pymc_microcluster.workflows._sampling import Sampling
-from pymc_microcluster.workflows.groups._annealing import best_under_rules
-from pymc_microcluster.workflows.groups._mixture import Mixture
+from pymc_microcluster.workflows.groups._annealing import anneal
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
+from pymc_microcluster.workflows.groups._rules import Rules
+from pymc_microcluster.workflows.groups._sampler import GroupSampler, Target
 from pymc_microcluster.workflows.groups._starts import SAMPLE_ROWS, descend
+from pymc_microcluster.workflows.groups._weighing import read_priorities
 
 #: Groups of this mean size keep their labels within a chain, so one flow finds the action.
 LARGE_GROUP = 500
@@ -29,9 +29,8 @@ COLDEST = 2.5
 COOLING_SWEEPS = 150
 #: With many groups the close calls are settled anyway, so one search on this many draws will do.
 FEW_DRAWS = 100
-#: Groups of at most this mean size exchange members, until so many tries in a row gain nothing.
-SMALL_GROUP = 8
-PATIENCE, MAX_EXCHANGES = 20, 200
+#: With few groups the search has these starts.
+FEW_STARTS = 4
 
 
 class Answer(NamedTuple):
@@ -42,18 +41,43 @@ class Answer(NamedTuple):
     expected_loss: float
 
 
-def choose_groups(problem: GroupsProblem, samples: np.ndarray, sampling: Sampling) -> Answer:
-    """Choose one set of groups from ``(chain, draw, item)`` samples, and say how sure it is."""
-    if problem.legal is None:
-        labels = _settled_action(problem, samples, sampling)
-    else:
-        labels = best_under_rules(sampling.rng, problem, samples)
-    n, loss = len(labels), Loss()
-    sums = compare(labels, Draws(samples), loss.table(n), confidence=True)
-    return Answer(labels, np.asarray(sums.confidence), float(loss.of_comparison(sums, n).mean()))
+def choose_groups(
+    problem: GroupsProblem, target: Target, samples: np.ndarray, sampling: Sampling
+) -> np.ndarray:
+    """Choose one set of groups from ``(chain, draw, item)`` samples.
+
+    A Bayes action blends the draws, which would undo what each of them has achieved for a goal.
+    """
+    rules, scores = target.rules, target.scores
+    if target.is_table and rules.is_flow and target.mixture is None:
+        return rules.best(scores) if scores is not None else samples[0, -1].astype(np.int64)
+    if target.is_table and rules.is_flow and scores is None:
+        return _settled_action(problem, target, samples, sampling)
+    rivals = [] if scores is None else [best_for_table(sampling.rng, rules, scores)]
+    # A run is slow, so at most two chains lend their last draws as starts.
+    starts = samples[: 1 if problem.legal is None and not problem.goals.stated else 2, -1]
+    return anneal(sampling.rng, target, read_priorities(problem), starts, rivals)
 
 
-def _settled_action(problem: GroupsProblem, samples: np.ndarray, sampling: Sampling) -> np.ndarray:
+def judge_groups(target: Target, labels: np.ndarray, samples: np.ndarray) -> Answer:
+    """Say how sure each placement is, under ``(chain, draw, item)`` samples."""
+    n, loss, draws = len(labels), Loss(), Draws(samples)
+    sums = compare(labels, draws, loss.table(n), confidence=True)
+    # Where groups have a meaning of their own, a row belongs to one and not only to its mates.
+    confidence = np.asarray(sums.confidence) if target.scores is None else draws.agreement(labels)
+    return Answer(labels, confidence, float(loss.of_comparison(sums, n).mean()))
+
+
+def best_for_table(rng: np.random.Generator, rules: Rules, table: np.ndarray) -> np.ndarray:
+    """Return the legal labels with the highest total that is found."""
+    if rules.is_flow:
+        return rules.best(table)
+    return best_labels(rng, rules.rule_set(), table + rules.barriers())
+
+
+def _settled_action(
+    problem: GroupsProblem, target: Target, samples: np.ndarray, sampling: Sampling
+) -> np.ndarray:
     """Take the Bayes action, and settle its close calls."""
     rules, k = problem.rules, problem.mixture.k
     n = len(rules.rows)
@@ -69,34 +93,32 @@ def _settled_action(problem: GroupsProblem, samples: np.ndarray, sampling: Sampl
         Draws(samples[:, ::stride]),
         Loss("misclassification" if large else "vi"),
         Constraints(np.arange(k), rules.envelope.lower, rules.envelope.upper, k, rules.allowed),
-        1 if many else None,
+        1 if many else FEW_STARTS,
         sampling.rng,
         sampling.cores,
     )
-    return _settle(sampling.rng, problem, action.labels, action.confidence >= SURE)
+    return _settle(sampling.rng, target, action.labels, action.confidence >= SURE)
 
 
 def _settle(
-    rng: np.random.Generator, problem: GroupsProblem, labels: np.ndarray, sure: np.ndarray
+    rng: np.random.Generator, target: Target, labels: np.ndarray, sure: np.ndarray
 ) -> np.ndarray:
     """Keep the ``sure`` placements, and give the others the best fit that can be found.
 
     A loss on partitions is blind to distance. Where the posterior is diffuse it is content to put
     leftover items together, however far apart they are.
     """
-    mixture, rules = problem.mixture, problem.rules
+    mixture, rules = target.mixture, target.rules
+    assert mixture is not None
     n, k = len(labels), mixture.k
     labels = labels.astype(np.int64)
     if sure.all():
         return labels
     free = ~sure[:, None] if rules.allowed is None else ~sure[:, None] & rules.allowed
-    barriers = np.where(free | (labels[:, None] == np.arange(k)), 0.0, -np.inf)
+    rules = rules._replace(allowed=free | (labels[:, None] == np.arange(k)))
     candidates = [labels]
     if n <= SAMPLE_ROWS:
-        lower, upper, _ = rules.envelope
-        sampler = AssignmentSampler(
-            Sizes(lower, upper, size_table(lower, upper) + np.zeros((k, 1)))
-        )
+        sampler = GroupSampler(target._replace(rules=rules))
         # Runs over many groups all end about as well, so one slow run beats several quick ones.
         runs = 1 if k >= MANY_CLUSTERS else 3
         # Fitted means understate the variance by this factor, so cooling starts near the posterior.
@@ -104,36 +126,7 @@ def _settle(
         for _ in range(runs):
             candidates.append(labels.copy())
             for power in np.geomspace(warmest, COLDEST, COOLING_SWEEPS // runs):
-                table = mixture.tempered_table(rng, candidates[-1], power)
-                table += barriers
-                sampler.update(rng, table, candidates[-1])
+                sampler.temper(rng, candidates[-1], np.full(1 + len(mixture.n_levels), power), 1.0)
+    barriers = rules.barriers()
     ends = [descend(mixture.fitted_table, rules.envelope, barriers, start) for start in candidates]
-    best = max(ends, key=mixture.fitness)
-    is_small = n <= min(SAMPLE_ROWS, SMALL_GROUP * k)
-    return exchange_members(rng, mixture, barriers, best) if is_small else best
-
-
-def exchange_members(
-    rng: np.random.Generator, mixture: Mixture, barriers: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """Lift a random row from each group, and share those out by how they fit the rows that stay.
-
-    A row attracts the mean of a small group so much that k-means never moves it. The exchanges keep
-    all sizes, and can form cycles of any length.
-    """
-    top, failures = mixture.fitness(labels), 0
-    is_free = np.isfinite(barriers).sum(axis=1) > 1
-    movable = np.flatnonzero(is_free & (np.bincount(labels)[labels] > 1))
-    for _ in range(MAX_EXCHANGES if movable.size else 0):
-        shuffled = rng.permutation(movable)
-        groups, first = np.unique(labels[shuffled], return_index=True)
-        lifted = shuffled[first]
-        staying = np.delete(np.arange(len(labels)), lifted)
-        table = mixture.take(lifted).table(mixture.take(staying).fit(labels[staying]))
-        proposal = labels.copy()
-        proposal[lifted] = groups[match_labels((table + barriers[lifted])[:, groups])]
-        if (fitness := mixture.fitness(proposal)) > top:
-            labels, top, failures = proposal, fitness, 0
-        elif (failures := failures + 1) == PATIENCE:
-            break
-    return labels
+    return max(ends, key=mixture.fitness)

@@ -7,20 +7,28 @@ import pandas as pd
 
 from pymc_microcluster._runtime._checks import name_some
 from pymc_microcluster.samplers.assignment._bounds import check_bounds
+from pymc_microcluster.samplers.rules._balance import Balance
 from pymc_microcluster.samplers.rules._links import NO_LISTS, Lists, make_links, read_lists
-from pymc_microcluster.samplers.rules._solve import best_labels
-from pymc_microcluster.workflows.groups._annealing import Annealer
+from pymc_microcluster.samplers.rules._quotas import LevelQuotas
+from pymc_microcluster.samplers.rules._ties import Ties
+from pymc_microcluster.workflows.groups._annealing import GOALS_FIRST, anneal
+from pymc_microcluster.workflows.groups._answer import best_for_table
 from pymc_microcluster.workflows.groups._balancing import even_shares
+from pymc_microcluster.workflows.groups._goals import goal_columns, read_goals
+from pymc_microcluster.workflows.groups._levels import members_of
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._rule_arguments import lists_in_column, read_weights
-from pymc_microcluster.workflows.groups._rules import Rules, make_rules, weighted_rules
+from pymc_microcluster.workflows.groups._rules import counted_rules, free_rules, weighted_rules
+from pymc_microcluster.workflows.groups._sampler import Target
+from pymc_microcluster.workflows.groups._weighing import read_priorities
 
 
 class Arrivals:
     """New rows beside the members, who come first in all positions.
 
     The rules are solved for the arrivals and for the members that are linked to one of them, who
-    are pinned to their groups. All other members only use up room.
+    are pinned to their groups. All other members only use up room, count towards quotas and
+    balance, and draw or repel the arrivals that have ties with them.
     """
 
     def __init__(self, problem: GroupsProblem, labels: np.ndarray, table: pd.DataFrame) -> None:
@@ -37,6 +45,7 @@ class Arrivals:
         together: Any,
         apart: Any,
         weights: Any,
+        **stated: Any,
     ) -> np.ndarray:
         """Return the arrivals' labels, given the log-likelihood of each in each group."""
         n, k, count = self._n, self._k, len(self._table)
@@ -51,37 +60,84 @@ class Arrivals:
             free = np.ones((count, k), bool) if allowed is None else allowed
             allowed = np.vstack([self._labels[pinned, None] == np.arange(k), free])
         others = np.setdiff1d(np.arange(n), pinned)
+        rules = free_rules(rows, names, allowed, links, self._quotas(pinned, others))
         if (everyone := self._weights(weights)) is None:
             sizes, own = (np.bincount(z, minlength=k) for z in (self._labels, self._labels[pinned]))
             lower, upper = _room(sizes, count, names, *bounds)
-            rules = make_rules(rows, names, lower + own, upper + own, allowed)
-            rules = rules._replace(links=None if links.is_empty else links)
+            rules = counted_rules(rules, lower + own, upper + own)
             shares = even_shares(lower + sizes, upper + sizes, n + count)
         else:
             held = np.bincount(self._labels[others], everyone[others], k)
-            rules = weighted_rules(rows, names, allowed, links, everyone[kept], bounds, held)
+            rules = weighted_rules(rules, everyone[kept], bounds, held)
             assert rules.load_bounds is not None
             shares = even_shares(*rules.load_bounds, everyone.sum())
-        scores = np.vstack([np.zeros((len(pinned), k)), scores])
-        if rules.links is None and rules.loads is None:
-            labels = rules.best(scores)
-        else:
-            labels = best_labels(
-                np.random.default_rng(0), rules.rule_set(), scores + rules.barriers()
-            )
-        if self._problem.balancing is not None:
-            labels = self._balance(rules, scores, labels, shares, others)
+        wanted, ties = self._goals(stated)
+        scores = np.vstack([np.zeros((len(pinned), k)), scores / GOALS_FIRST + wanted])
+        rng, ties = np.random.default_rng(0), Ties(ties.pairs + len(pinned), ties.scores)
+        labels = best_for_table(rng, rules, scores)
+        target = Target(rules, None, self._balance(shares, others), scores, ties)
+        if target.balance is not None or len(ties.scores):
+            target = target._replace(scores=scores if scores.any() else None)
+            labels = anneal(rng, target, read_priorities(self._problem), labels[None])
         return labels[len(pinned) :]
+
+    def _require(self, name: str, columns: Any) -> None:
+        if absent := [column for column in columns if column not in self._table]:
+            raise ValueError(
+                f"new_rows lacks the column {absent[0]!r} of {name}. Use NaN for none."
+            )
+
+    def _quotas(self, pinned: np.ndarray, others: np.ndarray) -> LevelQuotas | None:
+        """Return what the quotas leave for the arrivals and the pinned members."""
+        if (quotas := self._problem.rules.quotas) is None:
+            return None
+        levels = self._problem.goals.reading["levels"]
+        self._require("the quotas", [level[0] for level in levels])
+        held = quotas._replace(members=quotas.members[others]).counts(self._labels[others])
+        members = np.vstack([quotas.members[pinned], members_of(self._table, levels)])
+        # A quota without an upper bound has the number of members in its place.
+        upper = np.where(quotas.upper >= self._n, len(self._rows), quotas.upper)
+        return quotas._replace(upper=upper).beside(held, members)
+
+    def _goals(self, stated: dict[str, Any]) -> tuple[np.ndarray, Ties]:
+        """Return the arrivals' scores for each group, and their ties among themselves."""
+        roster, known, n, k = self._problem.roster, self._problem.goals, self._n, self._k
+        for name, value in known.reading.get("columns", {}).items():
+            columns = goal_columns(roster.table, {name: value})[name]
+            # A newcomer has no earlier groups, so those columns may be absent.
+            is_absent = name in ("previous", "met_before") and not set(columns) & set(self._table)
+            if stated[name] is None and not is_absent:
+                self._require(name, columns)
+                stated[name] = value
+        members = roster.table[roster.seated]
+        members = members.drop(
+            columns=goal_columns(self._table, stated).get("wishes", []), errors="ignore"
+        )
+        both = pd.concat([members.astype(object), self._table.astype(object)]).set_axis(self._rows)
+        if isinstance(stated["met_before"], pd.Series | list) and self._rows.has_duplicates:
+            if "met_before" not in goal_columns(both, stated):
+                raise ValueError("For met_before, each row, old or new, needs its own index label.")
+        parts = []
+        for table, names in (
+            (self._table, ("choices", "previous")),
+            (both, ("wishes", "met_before")),
+        ):
+            given, seated = {name: stated[name] for name in names}, np.ones(len(table), bool)
+            goals = read_goals(table, seated, self._problem.rules.names, given, known.reading)
+            parts.append(goals._replace(importance=known.importance, stake=known.stake))
+        scores, (pairs, strengths) = parts[0].scores(k), parts[1].ties(k)
+        scores = np.zeros((len(self._table), k)) if scores is None else scores
+        older, newer = np.sort(pairs, axis=1).T
+        mixed = (older < n) & (newer >= n)
+        np.add.at(scores, (newer[mixed] - n, self._labels[older[mixed]]), strengths[mixed])
+        return scores, Ties(pairs[older >= n] - n, strengths[older >= n])
 
     def _lists(self, name: str, given: Any) -> Lists:
         """Return the lists that hold an arrival, from the argument and the remembered column."""
         lists = NO_LISTS
         if name in self._problem.rule_columns:
             column, roster = self._problem.rule_columns[name], self._problem.roster
-            if column not in self._table:
-                raise ValueError(
-                    f"new_rows lacks the column {column!r} of {name}. Use NaN for none."
-                )
+            self._require(name, [column])
             cells = roster.table[column][roster.seated], self._table[column]
             lists = lists_in_column(
                 pd.concat([part.astype(object) for part in cells]).infer_objects()
@@ -104,27 +160,14 @@ class Arrivals:
         seated = np.ones(len(self._table), bool)
         return np.append(known, read_weights(given, self._table, seated))
 
-    def _balance(
-        self,
-        rules: Rules,
-        scores: np.ndarray,
-        labels: np.ndarray,
-        shares: np.ndarray,
-        others: np.ndarray,
-    ) -> np.ndarray:
-        """Anneal the placements, so that members and arrivals together are balanced."""
-        balancing = self._problem.balancing
-        assert balancing is not None
+    def _balance(self, shares: np.ndarray, others: np.ndarray) -> Balance | None:
+        """Return the term under which members and arrivals together are balanced."""
+        if (balancing := self._problem.balancing) is None:
+            return None
         frames = self._problem.roster.frame, balancing.encoding.read_new(self._table)
         term = balancing.term(np.vstack([balancing.features(frame) for frame in frames]), shares)
         excess = term._replace(features=term.features[others]).excess(self._labels[others])
-        term = term._replace(features=np.delete(term.features, others, axis=0), targets=-excess)
-        table, items = scores + rules.barriers(), np.arange(len(labels))
-        fitness = (lambda z: scores[items, z].sum()) if self._problem.has_traits else None
-        annealer = Annealer(rules.rule_set(), term, balancing.steps)
-        return annealer.run(
-            np.random.default_rng(0), labels[None], lambda _, power: power * table, fitness
-        )
+        return term._replace(features=np.delete(term.features, others, axis=0), targets=-excess)
 
 
 def _room(

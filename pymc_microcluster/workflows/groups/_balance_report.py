@@ -28,15 +28,11 @@ def report_balance(
     encoding: Encoding, frame: pd.DataFrame, labels: np.ndarray, names: pd.Index
 ) -> BalanceReport:
     """Compare ``labels`` with the median of seeded random permutations of them."""
-    numbers, codes = encoding.encode(frame)
-    present = ~np.isnan(numbers)
-    moments = np.hstack([present, np.nan_to_num(numbers), np.nan_to_num(numbers) ** 2])
+    moments, codes, keys = _statistics(encoding, frame)
     rng, k = np.random.default_rng(0), len(names)
     count = int(np.clip(_RANDOM_ROWS / len(labels), _FEWEST_SPLITS, _MOST_SPLITS))
     gaps = _gaps(moments, codes, labels, k)
     random = np.array([_gaps(moments, codes, rng.permutation(labels), k) for _ in range(count)])
-    keys = [(name, what) for what in ("mean", "spread") for name in encoding.numeric]
-    keys += [(name, what) for name in encoding.levels for what in ("share", "count")]
     index = pd.MultiIndex.from_tuples(keys, names=["column", "statistic"])
     by_column = pd.DataFrame(
         {"groups": gaps.max(axis=1), "random": np.median(random.max(axis=2), axis=0)}, index
@@ -48,6 +44,23 @@ def report_balance(
     }
     order = np.argsort([list(frame).index(name) for name, _ in keys], kind="stable")
     return BalanceReport(by_column.iloc[order], pd.DataFrame(by_group, names))
+
+
+def largest_gaps(
+    encoding: Encoding, frame: pd.DataFrame, labels: np.ndarray, k: int
+) -> dict[tuple[Any, str], float]:
+    """Return the largest gap of any group, by column and statistic."""
+    moments, codes, keys = _statistics(encoding, frame)
+    return dict(zip(keys, _gaps(moments, codes, labels, k).max(axis=1), strict=True))
+
+
+def _statistics(encoding: Encoding, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, list]:
+    """Return the first two arguments of :func:`_gaps`, and the names of its statistics."""
+    numbers, codes = encoding.encode(frame)
+    moments = np.hstack([~np.isnan(numbers), np.nan_to_num(numbers), np.nan_to_num(numbers) ** 2])
+    keys = [(name, what) for what in ("mean", "spread") for name in encoding.numeric]
+    keys += [(name, what) for name in encoding.levels for what in ("share", "count")]
+    return moments, codes, keys
 
 
 def _gaps(moments: np.ndarray, codes: np.ndarray, labels: np.ndarray, k: int) -> np.ndarray:

@@ -5,7 +5,8 @@ constant. A group's sum of each should be its share of the whole's. The term is 
 be while chains still mix, and while many assignments remain.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from pymc_microcluster.workflows.groups._table import Encoding
 
 #: The numbers' squares together have this variance as features, where each number has one.
 SPREADS = 0.8
+#: In groups of this size that is halved. A few rows cannot have both the whole's mean and its
+#: spread, and people expect the mean.
+SPREAD_SIZE = 16
 #: A count's precision is this many times a number's, up to a cap at which draws seldom miss it.
 #: The cap is higher where other columns pull against it.
 COUNT_RATIO = 10.0
@@ -80,9 +84,19 @@ def even_shares(lower: np.ndarray, upper: np.ndarray, total: float) -> np.ndarra
 
 
 def plan_balance(
-    encoding: Encoding, frame: pd.DataFrame, shares: np.ndarray, *, contested: bool
+    encoding: Encoding,
+    frame: pd.DataFrame,
+    shares: np.ndarray,
+    importance: Mapping[Any, float],
+    *,
+    contested: bool,
+    dearest: float = np.inf,
 ) -> Balancing:
-    """Choose the features' scales. ``contested`` says whether other columns shape the groups."""
+    """Choose the features' scales.
+
+    ``contested`` says whether other goals shape the groups, and ``dearest`` how much log-weight the
+    numbers may lose by a typical swap, so that those goals can stand against them.
+    """
     n, d = len(frame), len(encoding.numeric)
     _check_size(encoding, n)
     raw = _raw_features(encoding, frame)
@@ -92,14 +106,19 @@ def plan_balance(
     ranges = np.nanmax(raw[:, :d], axis=0) - np.nanmin(raw[:, :d], axis=0)
     scale[:d] = np.where(two_valued, np.sqrt(2) / ranges, 1.0)
     spreads = np.maximum(np.nanstd(raw[:, d : 2 * d], axis=0), 1e-6)
-    scale[d : 2 * d] = np.where(two_valued, 0.0, np.sqrt(SPREADS / max(d, 2)) / spreads)
+    variance = SPREADS / (1 + (SPREAD_SIZE * len(shares) / n) ** 2) * importance.get("spreads", 1)
+    scale[d : 2 * d] = np.where(two_valued, 0.0, np.sqrt(variance / max(d, 2)) / spreads)
     is_count = np.concatenate([two_valued, np.zeros(d, bool), np.ones(len(scale) - 2 * d, bool)])
 
     least = max(CONTESTED_ACCEPTANCE if contested else ACCEPTANCE, min(n / SWAPS, 0.5))
     rows = np.random.default_rng(0).integers(n, size=(2, _SAMPLED_PAIRS))
     sample = np.nan_to_num((raw[rows] - centre) * scale)
-    numbers, counts, acceptance = _precisions(sample, is_count, n * shares, least, contested)
-    scale *= np.sqrt(np.where(is_count, counts, numbers))
+    numbers, counts, acceptance = _precisions(
+        sample, is_count, n * shares, least, contested, dearest
+    )
+    weights, widths = encoding.weights(importance), list(map(len, encoding.levels.values()))
+    weights = np.concatenate([weights[:d], weights[:d], weights[d:].repeat(widths), [1.0]])
+    scale *= np.sqrt(weights * np.where(is_count, counts, numbers))
     steps = is_count * scale * np.concatenate([ranges, np.ones(len(scale) - d - 1), [0.0]])
     return Balancing(encoding, centre, scale, steps, SWAPPED / max(acceptance, least))
 
@@ -124,7 +143,12 @@ def _raw_features(encoding: Encoding, frame: pd.DataFrame) -> np.ndarray:
 
 
 def _precisions(
-    pairs: np.ndarray, is_count: np.ndarray, sizes: np.ndarray, least: float, contested: bool
+    pairs: np.ndarray,
+    is_count: np.ndarray,
+    sizes: np.ndarray,
+    least: float,
+    contested: bool,
+    dearest: float,
 ) -> tuple[float, float, float]:
     """Return the precisions of numbers and of counts, and the share of swaps that they accept.
 
@@ -140,7 +164,8 @@ def _precisions(
     count_variances = n / k * pairs[0][:, is_count].var(axis=0)
     entropy = scipy.special.gammaln(n + 1) - scipy.special.gammaln(sizes + 1).sum()
 
-    for precision in MAX_PRECISION * 0.9 ** np.arange(150):
+    highest = min(MAX_PRECISION, dearest / max(in_numbers.mean(), 1e-9))
+    for precision in highest * 0.9 ** np.arange(150):
         of_counts = min(COUNT_RATIO * precision, CONTESTED_COUNT_CAP if contested else COUNT_CAP)
         # In equilibrium a swap's cost is about normal, with a variance of twice its mean.
         chances = scipy.special.erfc(np.sqrt(precision * in_numbers) / 2)

@@ -5,23 +5,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
-from pymc_microcluster._pymc._compiling import compiling
+from pymc_microcluster._runtime._ahead import compiles_ahead
 from pymc_microcluster._runtime._checks import RandomSeed, check_count
-from pymc_microcluster.diagnostics._convergence import ConvergenceReport, check_convergence
+from pymc_microcluster.diagnostics._convergence import check_convergence
 from pymc_microcluster.tables._columns import Fields
+from pymc_microcluster.workflows import _rehearsals
 from pymc_microcluster.workflows._memory import check_memory
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows._result import result_fields
-from pymc_microcluster.workflows._sampling import Sampling, check_sampling, sample_model
-from pymc_microcluster.workflows.groups._annealing import starts_under_rules
-from pymc_microcluster.workflows.groups._answer import choose_groups
-from pymc_microcluster.workflows.groups._conjugate import ConjugateParameters, MixtureAssignment
+from pymc_microcluster.workflows._sampling import Sampling, check_sampling, run_chains
+from pymc_microcluster.workflows._steps import trace_layout
+from pymc_microcluster.workflows.groups._answer import choose_groups, judge_groups
+from pymc_microcluster.workflows.groups._chains import Chains
 from pymc_microcluster.workflows.groups._model import build_model
 from pymc_microcluster.workflows.groups._problem import GroupsProblem, read_problem
 from pymc_microcluster.workflows.groups._result import GroupsResult, describe_groups
-from pymc_microcluster.workflows.groups._starts import Starts, find_starts
+from pymc_microcluster.workflows.groups._weighing import has_small_groups, read_target, with_stake
 
 __all__ = ["form_groups"]
 
@@ -29,12 +29,15 @@ __all__ = ["form_groups"]
 LARGE_TABLE = 100_000
 #: Chains whose R-hat is above this are in different modes, and an answer must not blend them.
 SEPARATE_MODES = 1.5
+#: The state of one chain, for each row.
+_BYTES_PER_ROW = 300
 #: The tables and the flow of one chain, for each row and group.
 _BYTES_PER_PLACEMENT = 40
 #: The copies of the balanced features, for each row and feature.
 _BYTES_PER_FEATURE = 48
 
 
+@compiles_ahead(_rehearsals.search)
 def form_groups(
     data: Any,
     k: int | Sequence[Any],
@@ -48,6 +51,14 @@ def form_groups(
     apart: Any = None,
     weights: Any = None,
     balance: Any = None,
+    choices: Any = None,
+    wishes: Any = None,
+    met_before: Any = None,
+    quotas: Any = None,
+    never_alone: Any = None,
+    previous: Any = None,
+    importance: Any = None,
+    coordinates: Any = None,
     standardize: bool = True,
     restarts: int = 16,
     draws: int | None = None,
@@ -59,10 +70,9 @@ def form_groups(
 ) -> GroupsResult:
     """Divide the rows of a table into groups of similar items and bounded size.
 
-    Samples the mixture of :func:`groups_model` from the best of several constrained k-means runs,
-    and takes the Bayes action. Placements with a confidence below 0.8 are then settled by how
-    well they fit. Under links, weights or balance the answer is instead the most probable
-    assignment that annealing finds from the draws. It always meets every rule.
+    Samples the model of :func:`groups_model`, and takes the Bayes action, whose close calls are
+    settled by how well they fit. In small groups, or under further rules and goals, the answer is
+    instead the best assignment that annealing finds from the draws. It always meets every rule.
 
     Parameters
     ----------
@@ -74,12 +84,14 @@ def form_groups(
         The number of groups, or their names.
     fields : dict or list, optional
         A list names the columns to use. A dict gives some columns a kind, and leaves the others to
-        be chosen. The kinds are ``"number"``, ``"date"``, ``"category"`` and ``"ignore"``.
+        be chosen. The kinds are ``"number"``, ``"date"``, ``"category"``, ``"list"`` (several
+        options in a cell) and ``"ignore"``.
     min_size, max_size : int, sequence or mapping, optional
         One bound for all groups, or one for each in order or by name. With neither, the groups are
         as equal as the number of rows allows. With one, the other side is free. With ``weights``
         they bound a group's total weight, which by default is within 2% of the average, or within
-        a wider margin if that cannot be met.
+        a wider margin if that cannot be met. A row that outweighs the average gets a group of its
+        own, and the other groups stay within 2% of each other.
     covariance : {"spherical", "diag", "tied"}
         One variance for all groups and columns, which makes compact groups; a variance for each
         column in each group; or one full covariance matrix that the groups share.
@@ -94,11 +106,34 @@ def form_groups(
     balance : list of columns, or True for all, optional
         Columns to spread evenly: the groups get like means and spreads of numbers, and like counts
         of each level of a category. Any other columns still draw alike rows together.
+    choices : list of columns, or a table of scores, optional
+        Columns whose cells name groups, the best first; or a score for each row and group, the
+        higher the better. Names match regardless of case and spacing.
+    wishes : columns, dict or list of triples, optional
+        Columns whose cells name other rows that each would like to be with; or a strength for each
+        such column; or triples ``(row, row, strength)``. A negative strength asks to avoid the
+        row. Names come from the index, or from the column that holds them.
+    met_before : list of Series or of columns, optional
+        The labels of earlier rounds. As few pairs as can be found meet again.
+    quotas : dict, optional
+        ``{column: {level: (at least, at most)}}`` for each group, where None leaves a side free.
+        ``{column: (at least, at most)}`` holds for every level, option or tick of the column.
+    never_alone : list of columns, or dict, optional
+        No group has exactly one member of a level of these columns, or of ``{column: levels}``.
+    previous : Series, the name of a column, or a result, optional
+        Earlier labels. Few rows move, and the groups keep their names.
+    importance : dict, optional
+        What the weight of a goal is multiplied by. The keys are columns, ``"choices"``,
+        ``"wishes"``, ``"met_before"``, ``"previous"`` and ``"spreads"``, which stands for the
+        spreads of the balanced numbers. Zero switches a goal off.
+    coordinates : pair of columns, optional
+        The latitude and the longitude in degrees. Rows that are near on the ground are alike.
     standardize : bool
-        Give every numeric column the same spread. Turn it off for columns in one unit, such as map
-        coordinates.
+        Give every numeric column the same spread. Turn it off for columns in one unit, such as
+        projected coordinates.
     restarts : int
-        The number of constrained k-means runs.
+        The number of constrained k-means runs from which the chains start. Small groups, and those
+        with choices or previous labels, start from random groups instead.
     draws, tune : int, optional
         For each chain: by default 500 and 250, or 200 and 100 if rows × groups exceeds 100,000.
     chains : int
@@ -123,8 +158,8 @@ def form_groups(
     Warns
     -----
     ConvergenceWarning
-        If the chains disagree or mix slowly. If they settle in different groupings, the answer and
-        its confidence come from the chain that fits best.
+        If the chains disagree or mix slowly. If they settle in different groupings, the confidence
+        also draws on brief chains from further starts.
 
     Examples
     --------
@@ -148,64 +183,58 @@ def form_groups(
         apart=apart,
         weights=weights,
         balance=balance,
+        choices=choices,
+        wishes=wishes,
+        met_before=met_before,
+        quotas=quotas,
+        never_alone=never_alone,
+        previous=previous,
+        importance=importance,
+        coordinates=coordinates,
     )
-    large = len(problem.rules.rows) * problem.mixture.k > LARGE_TABLE
-    draws = (200 if large else 500) if draws is None else draws
-    tune = (100 if large else 250) if tune is None else tune
-    sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
+    problem = with_stake(problem)
     n, k = len(problem.rules.rows), problem.mixture.k
-    working = _BYTES_PER_PLACEMENT * n * k * min(sampling.chains, sampling.cores)
-    working += (
-        0 if problem.balancing is None else _BYTES_PER_FEATURE * n * len(problem.balancing.scale)
-    )
-    check_memory(n, sampling, label_bytes=3 * np.min_scalar_type(-k - 1).itemsize, working=working)
+    draws = (200 if n * k > LARGE_TABLE else 500) if draws is None else draws
+    tune = (100 if n * k > LARGE_TABLE else 250) if tune is None else tune
+    sampling = check_sampling(draws, tune, chains, cores, random_seed, progressbar)
+    label_bytes = 3 * np.min_scalar_type(-k - 1).itemsize
+    check_memory(n, sampling, label_bytes=label_bytes, working=working_bytes(problem, sampling))
 
     phases = Phases(sampling.progressbar)
     with phases("Searching for starts"):
-        if problem.legal is None:
-            starts = find_starts(
-                sampling.rng, problem.mixture, problem.rules, restarts, sampling.chains
-            )
-        else:
-            starts = starts_under_rules(sampling.rng, problem, restarts, sampling.chains)
+        target = read_target(sampling.rng, problem)
+        runs = Chains(problem, target, restarts, sampling)
     model = build_model(problem)
-    idata = _sample(model, problem, starts, sampling)
-    samples, report = _trusted_draws(idata, check_convergence(idata, var_name="z"))
-    note = (
-        f"{starts.agreeing} of {restarts} k-means runs ended near the best, where sampling began."
-    )
-    if problem.has_traits:
-        report = dataclasses.replace(report, notes=(*report.notes, note))
+    idata = run_chains(runs, sampling, **trace_layout(model))
+    report = check_convergence(idata, var_name="z")
+    report = dataclasses.replace(report, notes=(*report.notes, *runs.notes))
+    samples = pool = idata.posterior["z"].to_numpy()
+    is_whole = samples.shape[:2] == (sampling.chains, sampling.draws)
+    if len(samples) > 1 and (r_hat := report.table["r_hat"].max()) > SEPARATE_MODES:
+        pool = runs.pooled(samples, sampling) if is_whole else samples
+        if "log_likelihood" in idata.sample_stats and not problem.goals.stated:
+            fits = idata.sample_stats["log_likelihood"].mean("draw").to_numpy()
+            samples = samples[fits.argmax(), None]
+        fault = (
+            f"The chains disagree (R-hat {r_hat:.2f}): there is more than one good grouping. The "
+            f"answer is the best that was found, and its confidence pools {len(pool)} starts."
+        )
+        report = dataclasses.replace(report, problems=(fault,))
     with phases("Choosing the groups"):
-        answer = choose_groups(problem, samples, sampling)
+        answer = judge_groups(target, choose_groups(problem, target, samples, sampling), pool)
     common = result_fields(answer, report, idata, model, problem.rules.rows, "group")
     return GroupsResult(
-        **common | describe_groups(problem, answer.labels, common["confidence"], samples)
+        **common | describe_groups(problem, answer.labels, common["confidence"], pool)
     )
 
 
-def _sample(model: pm.Model, problem: GroupsProblem, starts: Starts, sampling: Sampling) -> Any:
-    z = model["z"]
-    # Both steps are closed forms. PyTensor only checks the start and records the draws, which
-    # takes less time than compiling it would.
-    with model, compiling(mode="FAST_COMPILE"):
-        steps: list[Any] = [MixtureAssignment([z], mixture=problem.mixture)]
-        if parameters := [rv for rv in model.free_RVs if rv is not z]:
-            steps.insert(0, ConjugateParameters(parameters, mixture=problem.mixture))
-    initvals = [{"z": labels.astype(z.dtype)} for labels in starts.labels]
-    return sample_model(model, sampling, mode="FAST_COMPILE", step=steps, initvals=initvals)
-
-
-def _trusted_draws(idata: Any, report: ConvergenceReport) -> tuple[np.ndarray, ConvergenceReport]:
-    """Pool the chains, unless they are in different modes."""
-    samples = idata.posterior["z"].to_numpy()
-    has_fit = "log_likelihood" in idata.sample_stats
-    if len(samples) == 1 or not has_fit or not report.table["r_hat"].max() > SEPARATE_MODES:
-        return samples, report
-    best = int(idata.sample_stats["log_likelihood"].mean("draw").to_numpy().argmax())
-    problem = (
-        f"The chains disagree (R-hat {report.table['r_hat'].max():.2f}): the data allow more than "
-        f"one good grouping. The answer comes from chain {best}, which fits best, and its "
-        "confidence leaves the other groupings out. More restarts may find a better one."
-    )
-    return samples[best : best + 1], dataclasses.replace(report, problems=(problem,))
+def working_bytes(problem: GroupsProblem, sampling: Sampling) -> float:
+    """Estimate the memory of a run, apart from the draws of its labels."""
+    rules, goals, balancing = problem.rules, problem.goals, problem.balancing
+    n, k = len(rules.rows), len(rules.names)
+    needs_table = rules.allowed is not None or bool({"choices", "previous"} & set(goals.stated))
+    is_swapped = has_small_groups(problem) and rules.treats_groups_alike
+    needs_table = needs_table or (problem.has_traits and not is_swapped)
+    each = _BYTES_PER_ROW + _BYTES_PER_PLACEMENT * k * bool(needs_table)
+    features = 0 if balancing is None else len(balancing.scale)
+    return n * (each * min(sampling.chains, sampling.cores) + _BYTES_PER_FEATURE * features)

@@ -38,8 +38,17 @@ class Mixture:
     """Rows of ``numbers`` (NaN for missing) and category ``codes`` (-1), in ``k`` groups."""
 
     def __init__(
-        self, numbers: np.ndarray, codes: np.ndarray, n_levels: list[int], k: int, covariance: str
+        self,
+        numbers: np.ndarray,
+        codes: np.ndarray,
+        n_levels: list[int],
+        k: int,
+        covariance: str,
+        level_weights: np.ndarray | None = None,
     ) -> None:
+        """``level_weights`` replaces ``LEVEL_WEIGHT`` for each category."""
+        given = level_weights is not None
+        self.level_weights = np.full(len(n_levels), level_weights if given else LEVEL_WEIGHT)
         self.numbers, self.codes, self.n_levels = np.ascontiguousarray(numbers), codes, n_levels
         self.k, self.covariance = k, covariance
         missing = np.isnan(self.numbers)
@@ -56,10 +65,25 @@ class Mixture:
 
     def take(self, rows: np.ndarray) -> "Mixture":
         """Return the mixture of some of the rows."""
-        return Mixture(self.numbers[rows], self.codes[rows], self.n_levels, self.k, self.covariance)
+        return self.with_rows(self.numbers[rows], self.codes[rows])
 
-    def table(self, parameters: MixtureParameters) -> np.ndarray:
-        """Return each row's log-likelihood in each group, up to a constant for the row."""
+    def with_rows(self, numbers: np.ndarray, codes: np.ndarray) -> "Mixture":
+        """Return the same mixture of other rows."""
+        return Mixture(numbers, codes, self.n_levels, self.k, self.covariance, self.level_weights)
+
+    def completed(
+        self, rng: np.random.Generator | None, parameters: MixtureParameters, labels: np.ndarray
+    ) -> "Mixture":
+        """Under a tied covariance, return the mixture with its missing numbers drawn."""
+        if not self.holes:
+            return self
+        return self.with_rows(self._completed(rng, parameters, labels), self.codes)
+
+    def table(self, parameters: MixtureParameters, power: np.ndarray | None = None) -> np.ndarray:
+        """Return each row's log-likelihood in each group, up to a constant for the row.
+
+        ``power`` multiplies that of the numbers, and then that of each category.
+        """
         means, precision, shares = parameters
         weighted = means @ precision if self.covariance == "tied" else means * precision
         table = self.filled @ weighted.T
@@ -76,11 +100,16 @@ class Mixture:
             factor, pull = self._missing_block(rows, columns, precision)
             whitened = np.linalg.solve(factor, pull[:, :, None] - weighted.T[columns])
             table[rows] += 0.5 * (whitened**2).sum(axis=1)
-        for codes, share in zip(self.codes.T, shares, strict=True):
-            table += np.vstack([np.log(share.T), np.zeros(self.k)])[codes]
+        if power is not None:
+            table *= power[0]
+        for j, share in enumerate(shares):
+            logs = np.log(share.T) * (1.0 if power is None else power[1 + j])
+            table += np.vstack([logs, np.zeros(self.k)])[self.codes[:, j]]
         return table
 
-    def log_likelihood(self, parameters: MixtureParameters, labels: np.ndarray) -> float:
+    def log_likelihood(
+        self, parameters: MixtureParameters, labels: np.ndarray, power: np.ndarray | None = None
+    ) -> float:
         """Return the log-likelihood of all rows, without its powers of 2π."""
         means, precision, shares = parameters
         if self.covariance == "tied":
@@ -91,12 +120,12 @@ class Mixture:
                 factor, _ = self._missing_block(rows, columns, precision)
                 total -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
         else:
-            counts, sums, squares = self._moments(self.numbers, labels)
+            counts, sums, squares = self.moments(self.numbers, labels)
             scatter = squares - 2 * means * sums + counts * means**2
             total = (counts * np.log(precision) - scatter * precision).sum() / 2
-        for counts, share in zip(self._level_counts(labels), shares, strict=True):
-            total += (counts * np.log(share)).sum()
-        return float(total)
+        pairs = zip(self.level_counts(labels), shares, strict=True)
+        parts = [total, *((counts * np.log(share)).sum() for counts, share in pairs)]
+        return float(sum(parts) if power is None else power @ parts)
 
     def draw(
         self, rng: np.random.Generator | None, current: MixtureParameters, labels: np.ndarray
@@ -109,7 +138,7 @@ class Mixture:
         """
         tied = self.covariance == "tied"
         numbers = self._completed(rng, current, labels) if tied else self.numbers
-        counts, sums, squares = self._moments(numbers, labels)
+        counts, sums, squares = self.moments(numbers, labels)
         precision, d = current.precision, numbers.shape[1]
         if tied:
             # The prior of a mean is round, so the axes of the covariance are independent.
@@ -129,45 +158,62 @@ class Mixture:
                 counts, scatter = counts.sum(), scatter.sum()
             rate = VARIANCE_SCALE[self.covariance] + scatter / 2
             precision = np.asarray(_gamma(rng, VARIANCE_SHAPE + counts / 2) / rate)
-        weights = [_gamma(rng, LEVEL_WEIGHT + counts) for counts in self._level_counts(labels)]
+        pairs = zip(self.level_weights, self.level_counts(labels), strict=True)
+        # A draw with a tiny shape can round to zero, and its logarithm is needed.
+        weights = [_gamma(rng, weight + counts) + 1e-300 for weight, counts in pairs]
         return MixtureParameters(
             means, precision, [w / w.sum(axis=1, keepdims=True) for w in weights]
         )
 
     def fit(self, labels: np.ndarray) -> MixtureParameters:
         """Return typical parameters for these labels, with no randomness."""
-        d = self.numbers.shape[1]
-        unit = {"spherical": np.ones(()), "diag": np.ones((self.k, d)), "tied": np.eye(d)}
-        parameters = MixtureParameters(np.zeros((self.k, d)), 100 * unit[self.covariance], [])
+        parameters = self._round(100.0)
         for _ in range(6 if self.holes else 2):
             parameters = self.draw(None, parameters, labels)
         return parameters
+
+    def among(self, nearby: np.ndarray) -> MixtureParameters:
+        """Return parameters whose spread is that between each row and a few ``nearby`` ones."""
+        near = nearby[:, : max(len(nearby) // self.k - 1, 1)]
+        squares = np.array([(self.filled - self.filled[column]) ** 2 for column in near.T])
+        spread = np.median(squares.mean(axis=(0, 2))) / 2 if squares.size else 1.0
+        return self._round(1 / (spread + VARIANCE_SCALE["spherical"] / len(nearby)))
+
+    def _round(self, precision: float) -> MixtureParameters:
+        d = self.numbers.shape[1]
+        unit = {"spherical": np.ones(()), "diag": np.ones((self.k, d)), "tied": np.eye(d)}
+        return MixtureParameters(np.zeros((self.k, d)), precision * unit[self.covariance], [])
 
     def fitted_table(self, labels: np.ndarray) -> np.ndarray:
         """Return the table under the parameters that suit these labels."""
         return self.table(self.fit(labels))
 
     def tempered_table(
-        self, rng: np.random.Generator, labels: np.ndarray, power: float
+        self,
+        rng: np.random.Generator,
+        labels: np.ndarray,
+        power: np.ndarray,
+        fitted: MixtureParameters,
     ) -> np.ndarray:
-        """Return a table under this power of the likelihood, with means drawn to match.
+        """Return a table under these powers of the likelihood, with means drawn to match.
 
-        Fitted means would hold each row in its group, because the row itself attracts them.
+        The ``fitted`` means would hold each row in its group, because the row itself attracts them.
         """
-        fitted = self.fit(labels)
         noise = self.draw(rng, fitted, labels).means - fitted.means
-        return power * self.table(fitted._replace(means=fitted.means + noise / np.sqrt(power)))
+        return self.table(fitted._replace(means=fitted.means + noise / np.sqrt(power[0])), power)
 
-    def fitness(self, labels: np.ndarray) -> float:
+    def fitness(self, labels: np.ndarray, power: np.ndarray | None = None) -> float:
         """Return the log-likelihood of these labels under the parameters that suit them."""
-        return self.log_likelihood(self.fit(labels), labels)
+        return self.log_likelihood(self.fit(labels), labels, power)
 
-    def _moments(self, numbers: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    def moments(self, numbers: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Return each group's counts, sums and sums of squares of the known ``numbers``."""
         moments = np.zeros((3, self.k, numbers.shape[1]))
         _add_moments(numbers, labels, moments)
         return moments
 
-    def _level_counts(self, labels: np.ndarray) -> list[np.ndarray]:
+    def level_counts(self, labels: np.ndarray) -> list[np.ndarray]:
+        """Return a ``(group, level)`` table for each category."""
         return [
             np.bincount((labels * count + codes)[codes >= 0], minlength=self.k * count).reshape(
                 self.k, count

@@ -10,11 +10,14 @@ import pytensor.tensor as pt
 from pymc_microcluster._pymc._compiling import compiling
 from pymc_microcluster.priors._balance import observe_balance
 from pymc_microcluster.priors._known_links import KnownLinks
+from pymc_microcluster.priors._pair_scores import PairScores
+from pymc_microcluster.priors._quotas import Quotas
 from pymc_microcluster.priors._size_constrained import SizeConstrainedCategorical
 from pymc_microcluster.tables._columns import Fields
 from pymc_microcluster.workflows.groups import _mixture as prior
 from pymc_microcluster.workflows.groups._mixture import Mixture
 from pymc_microcluster.workflows.groups._problem import GroupsProblem, read_problem
+from pymc_microcluster.workflows.groups._weighing import with_stake
 
 __all__ = ["groups_model"]
 
@@ -32,6 +35,14 @@ def groups_model(
     apart: Any = None,
     weights: Any = None,
     balance: Any = None,
+    choices: Any = None,
+    wishes: Any = None,
+    met_before: Any = None,
+    quotas: Any = None,
+    never_alone: Any = None,
+    previous: Any = None,
+    importance: Any = None,
+    coordinates: Any = None,
     standardize: bool = True,
 ) -> pm.Model:
     """Build the model that :func:`form_groups` samples, to inspect, extend or sample yourself.
@@ -44,13 +55,17 @@ def groups_model(
 
     ``together`` and ``apart`` become the :class:`KnownLinks` ``links``, and ``weights`` the prior's
     ``item_weights``. ``balance`` becomes the observation ``imbalance``: each group's sums of the
-    balanced features equal its share of the whole's, up to normal noise.
+    balanced features equal its share of the whole's, up to normal noise. ``quotas`` and
+    ``never_alone`` become the :class:`Quotas` ``quotas``, ``wishes`` and ``met_before`` the
+    :class:`PairScores` ``pairs``, and ``choices`` and ``previous`` the potential ``placements``.
 
     Parameters
     ----------
     data, k, fields, min_size, max_size, covariance, allowed, standardize
         As in :func:`form_groups`.
-    together, apart, weights, balance
+    together, apart, weights, balance, quotas, never_alone
+        As in :func:`form_groups`.
+    choices, wishes, met_before, previous, importance, coordinates
         As in :func:`form_groups`.
 
     Returns
@@ -70,8 +85,16 @@ def groups_model(
         apart=apart,
         weights=weights,
         balance=balance,
+        choices=choices,
+        wishes=wishes,
+        met_before=met_before,
+        quotas=quotas,
+        never_alone=never_alone,
+        previous=previous,
+        importance=importance,
+        coordinates=coordinates,
     )
-    return build_model(problem)
+    return build_model(with_stake(problem))
 
 
 @compiling()
@@ -79,6 +102,11 @@ def build_model(problem: GroupsProblem) -> pm.Model:
     """Write the problem as a PyMC model."""
     mixture, rules, encoding = problem.mixture, problem.rules, problem.encoding
     min_size, max_size = rules.load_bounds or rules.envelope[:2]
+    weights = problem.weights
+    if rules.loads is not None and weights is not None:
+        # A row that fills a group by itself counts for less than it weighs.
+        counted = rules.loads.weights * rules.loads.step
+        weights = np.where(counted < weights - rules.loads.step, counted, weights)
     with pm.Model(coords={"group": _coordinate(rules.names)}) as model:
         z = SizeConstrainedCategorical(
             "z",
@@ -86,7 +114,7 @@ def build_model(problem: GroupsProblem) -> pm.Model:
             k=mixture.k,
             min_size=min_size,
             max_size=max_size,
-            item_weights=None if rules.loads is None else problem.weights,
+            item_weights=None if rules.loads is None else weights,
             p=rules.allowed,
             dtype=np.min_scalar_type(-mixture.k - 1).name,
         )
@@ -94,15 +122,22 @@ def build_model(problem: GroupsProblem) -> pm.Model:
             KnownLinks("links", z, together=links.together.split(), apart=links.apart.split())
         if (balance := problem.balance()) is not None:
             observe_balance("imbalance", z, balance)
+        if (quotas := rules.quotas) is not None:
+            bounds = {"min_count": quotas.lower, "max_count": quotas.upper}
+            Quotas("quotas", z, quotas.members, **bounds, never_alone=quotas.not_one)
+        if len((ties := problem.goals.ties(mixture.k)).scores):
+            PairScores("pairs", z, np.column_stack(ties))
         z = z.astype("int64")
+        if (scores := problem.goals.scores(mixture.k)) is not None:
+            pm.Potential("placements", pt.constant(scores)[np.arange(len(scores)), z])
         if encoding.numeric:
-            model.add_coord("column", _coordinate(encoding.numeric))
+            model.add_coord("column", _coordinate(encoding.axes))
             mu = pm.Normal("mu", 0, prior.MEAN_SCALE, dims=("group", "column"))
             (_observe_tied if mixture.covariance == "tied" else _observe_apart)(mixture, z, mu)
         for j, levels in enumerate(encoding.levels.values()):
             model.add_coord(f"level_{j}", _coordinate(levels))
-            weights = np.full(len(levels), prior.LEVEL_WEIGHT)
-            shares = pm.Dirichlet(f"shares_{j}", weights, dims=("group", f"level_{j}"))
+            even = np.full(len(levels), mixture.level_weights[j])
+            shares = pm.Dirichlet(f"shares_{j}", even, dims=("group", f"level_{j}"))
             rows = np.flatnonzero(mixture.codes[:, j] >= 0)
             pm.Categorical(f"category_{j}", shares[z[rows]], observed=mixture.codes[rows, j])
     return model

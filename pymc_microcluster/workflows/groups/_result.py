@@ -1,29 +1,29 @@
 """What ``form_groups`` returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_microcluster.numerics._labels import match_labels, overlap
 from pymc_microcluster.tables._values import as_dates
 from pymc_microcluster.workflows._result import ClusteringResult
 from pymc_microcluster.workflows.groups._arrivals import Arrivals
 from pymc_microcluster.workflows.groups._balance_report import plot_balance, report_balance
-from pymc_microcluster.workflows.groups._mixture import Mixture, MixtureParameters
+from pymc_microcluster.workflows.groups._globe import in_degrees, on_sphere
+from pymc_microcluster.workflows.groups._goal_report import describe_goals, plot_goals, report_goals
+from pymc_microcluster.workflows.groups._mixture import MixtureParameters
 from pymc_microcluster.workflows.groups._model import build_model
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._rules import read_allowed, read_bounds
-from pymc_microcluster.workflows.groups._table import Roster
+from pymc_microcluster.workflows.groups._runner_up import runner_up
+from pymc_microcluster.workflows.groups._weighing import read_priorities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["GroupsResult"]
-
-#: The runner-up is counted over at most this many draws.
-MAX_COUNTED_DRAWS = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,6 +58,29 @@ class GroupsResult(ClusteringResult):
     _parameters: MixtureParameters
     _sizes: np.ndarray
 
+    @cached_property
+    def goals(self) -> pd.DataFrame:
+        """What each goal ``reached``, and what is typical of ``random`` groups that are legal.
+
+        The index is the goal, which is an argument or a column, and a measure of it. Where a
+        measure counts rows, such as those who got none of their choices, ``rows`` lists them.
+        """
+        return report_goals(self._problem, self._members)
+
+    @property
+    def _members(self) -> np.ndarray:
+        """The position of each seated row's group."""
+        seated = self.labels[self._problem.roster.seated]
+        return self._problem.rules.names.get_indexer(seated.astype(object))
+
+    @property
+    def _has_goals(self) -> bool:
+        return bool(self._problem.goals.stated or self._problem.rules.quotas)
+
+    def __repr__(self) -> str:
+        lines = describe_goals(self.goals) if self._has_goals else []
+        return "\n  ".join([super().__repr__(), *lines])
+
     def summary(self) -> pd.DataFrame:
         """Return each group's size, its members' mean confidence, and its profile.
 
@@ -80,12 +103,16 @@ class GroupsResult(ClusteringResult):
         together: Any = None,
         apart: Any = None,
         weights: Any = None,
+        choices: Any = None,
+        wishes: Any = None,
+        met_before: Any = None,
+        previous: Any = None,
     ) -> pd.Series:
         """Place new items where they fit best, together, without moving any member.
 
         The result itself does not change, so pass all arrivals that compete for room in one call.
-        Balanced columns stay balanced over members and arrivals, as far as the arrivals allow. A
-        column that gave ``together``, ``apart`` or ``weights`` is read from the new rows too.
+        Quotas hold over members and arrivals together, and balanced columns stay balanced as far as
+        the arrivals allow. A column that gave a rule or a goal is read from the new rows too.
 
         Parameters
         ----------
@@ -100,27 +127,32 @@ class GroupsResult(ClusteringResult):
             Links among the new rows, or between new rows and members, by their index labels.
         weights : the name of a column, or array_like, optional
             The new rows' weights, if the groups were formed with weights.
+        choices, wishes, met_before, previous : optional
+            As in :func:`form_groups`, for the new rows. Wishes and meetings may involve members.
 
         Returns
         -------
         pandas.Series
             Each new item's group, on the index of ``new_rows``.
         """
-        roster, encoding, known, old, bounds, *_ = self._problem
+        _, encoding, known, old, bounds, *_ = self._problem
         table = encoding.new_table(new_rows)
         frame = encoding.read_new(table)
         if min_size is not None or max_size is not None:
             bounds = read_bounds(old.names, min_size, max_size)
         allowed = read_allowed(allowed, frame.index, old.names)
-        mixture = Mixture(*encoding.encode(frame), known.n_levels, known.k, known.covariance)
-        members = old.names.get_indexer(self.labels[roster.seated].astype(object))
-        labels = Arrivals(self._problem, members, table).place(
-            mixture.table(self._parameters),
+        mixture, power = known.with_rows(*encoding.encode(frame)), read_priorities(self._problem)[0]
+        labels = Arrivals(self._problem, self._members, table).place(
+            mixture.table(self._parameters, power),
             bounds,
             allowed,
             together=together,
             apart=apart,
             weights=weights,
+            choices=choices,
+            wishes=wishes,
+            met_before=met_before,
+            previous=previous,
         )
         return pd.Series(named(labels, old.names), frame.index, name=self.labels.name)
 
@@ -139,8 +171,10 @@ class GroupsResult(ClusteringResult):
         if not encoding.numeric:
             return super()._plot_clusters(ax)
         # Principal components need the model's scaling; one or two columns keep their units.
-        many = len(encoding.numeric) > 2
-        points = encoding.encode(roster.frame)[0] if many else roster.frame[encoding.numeric]
+        many = len(encoding.numeric) > 2 or encoding.view is not None
+        points = roster.frame[encoding.numeric]
+        if many:
+            points = pd.DataFrame(encoding.encode(roster.frame)[0], columns=encoding.axes)
         plot_items(points, self.labels[roster.seated], confidence=confidence, ax=ax)
         for axis, name in zip((ax.xaxis, ax.yaxis), [] if many else encoding.numeric, strict=False):
             if roster.readings[name].kind == "date":  # Matplotlib also counts days from 1970.
@@ -148,6 +182,8 @@ class GroupsResult(ClusteringResult):
                 axis.set_major_formatter(ConciseDateFormatter(locator))
 
     def _plot_confidence(self, ax: "Axes") -> None:
+        if self._has_goals:
+            return plot_goals(self.goals, ax)
         # Balanced groups are interchangeable by design, so their balance is the more telling.
         if self.balance is None:
             return super()._plot_confidence(ax)
@@ -160,7 +196,7 @@ def describe_groups(
     """Return the fields that :class:`GroupsResult` adds, and the labels by name on every row."""
     names, rows, roster = problem.rules.names, problem.rules.rows, problem.roster
     parameters = problem.mixture.fit(labels)
-    second = _runner_up(problem, parameters, labels, draws)
+    second = runner_up(problem, parameters, labels, draws)
     second_names = named(second, names)
     if isinstance(names, pd.RangeIndex):
         second_names = pd.arrays.IntegerArray(second, second < 0)
@@ -177,7 +213,7 @@ def describe_groups(
         "labels": roster.on_all_rows(pd.Series(named(labels, names), rows, name="group")),
         "confidence": roster.on_all_rows(confidence),
         "runner_up": roster.on_all_rows(pd.Series(second_names, rows, name="runner_up")),
-        "profiles": _profiles(roster, labels, names),
+        "profiles": _profiles(problem, labels),
         "columns": columns,
         "balance": balance,
         "_totals": totals,
@@ -194,29 +230,8 @@ def named(labels: np.ndarray, names: pd.Index) -> Any:
     return pd.Categorical.from_codes(labels, names.rename(None))
 
 
-def _runner_up(
-    problem: GroupsProblem, parameters: MixtureParameters, labels: np.ndarray, draws: np.ndarray
-) -> np.ndarray:
-    mixture, rules = problem.mixture, problem.rules
-    n, k = len(labels), mixture.k
-    # The fit is squeezed below one visit, so that it only breaks ties.
-    score = mixture.table(parameters)
-    score -= score.min(axis=1, keepdims=True)
-    score /= 2 * score.max(axis=1, keepdims=True) + 1
-    draws = draws.reshape(-1, n)
-    step = -(-len(draws) // MAX_COUNTED_DRAWS)
-    for draw in draws[::step]:
-        draw = match_labels(overlap(draw, labels, k))[draw]
-        away = np.flatnonzero(draw != labels)
-        score[away, draw[away]] += 1
-    score[np.arange(n), labels] = -1
-    score[:, rules.envelope.upper == 0] = -1
-    if rules.allowed is not None:
-        score[~rules.allowed] = -1
-    return np.where(score.max(axis=1) >= 0, score.argmax(axis=1), -1)
-
-
-def _profiles(roster: Roster, labels: np.ndarray, names: pd.Index) -> pd.DataFrame:
+def _profiles(problem: GroupsProblem, labels: np.ndarray) -> pd.DataFrame:
+    roster, encoding, names = problem.roster, problem.encoding, problem.rules.names
     k, profiles = len(names), {}
     for name, column in roster.frame.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -234,4 +249,9 @@ def _profiles(roster: Roster, labels: np.ndarray, names: pd.Index) -> pd.DataFra
                 profiles[name] = as_dates(
                     profiles[name] if (column % 1).any() else profiles[name].round()
                 )
+    if encoding.view is not None:
+        # The mean of longitudes on both sides of the date line would lie half a world away.
+        places = pd.DataFrame(on_sphere(roster.frame[encoding.numeric[-2:]].to_numpy()))
+        centres = in_degrees(places.groupby(labels).mean().reindex(range(k)).to_numpy())
+        profiles |= dict(zip(encoding.numeric[-2:], centres.T, strict=True))
     return pd.DataFrame(profiles, names)

@@ -1,4 +1,4 @@
-"""Reading ``together``, ``apart``, ``weights`` and ``balance``."""
+"""Reading ``together``, ``apart``, ``weights``, ``balance`` and ``coordinates``."""
 
 from collections.abc import Sized
 from typing import Any
@@ -42,7 +42,8 @@ def check_keys(argument: str, table: pd.DataFrame, name: Any) -> None:
             if is_id and not ((named == owners) & (named >= 0)).any():
                 return warn(
                     f"{argument} names the column {name!r}, whose cells name other rows by their "
-                    f"{other!r}. That does not link a row to the one that it names. {advice}"
+                    f"{other!r}. That does not link a row to the one that it names. {advice} "
+                    "Or pass the column as wishes."
                 )
     if not lists_in_column(table[name]).n_lists:
         warn(
@@ -59,6 +60,22 @@ def balanced_columns(balance: Any, table: pd.DataFrame) -> list[Any]:
     names = list(balance) if pd.api.types.is_list_like(balance) else [balance]
     check_columns("balance", table, names)
     return list(dict.fromkeys(names))
+
+
+def coordinate_columns(coordinates: Any, table: pd.DataFrame, balanced: list[Any]) -> list[Any]:
+    """Return the columns of the latitude and the longitude, or none."""
+    if coordinates is None:
+        return []
+    names = list(coordinates) if pd.api.types.is_list_like(coordinates) else [coordinates]
+    if len(names) != 2 or np.ndim(names[0]) or names[0] == names[1]:
+        raise ValueError("coordinates must name two columns: the latitude, then the longitude.")
+    check_columns("coordinates", table, names)
+    if both := [name for name in names if name in balanced]:
+        raise ValueError(
+            f"Column {both[0]!r} is in coordinates, which keep near rows together, and in balance, "
+            "which spreads them out. Choose one."
+        )
+    return names
 
 
 def read_weights(weights: Any, table: pd.DataFrame, seated: np.ndarray) -> np.ndarray:

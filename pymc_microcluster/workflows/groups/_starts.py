@@ -7,12 +7,18 @@ import numpy as np
 import scipy
 
 from pymc_microcluster.numerics._labels import match_labels, overlap
-from pymc_microcluster.samplers.assignment._min_cost_flow import Envelope, shrink, solve_flow
+from pymc_microcluster.samplers.assignment._min_cost_flow import (
+    Envelope,
+    flat_envelope,
+    shrink,
+    solve_flow,
+)
+from pymc_microcluster.samplers.rules._solve import nearby_labels
 from pymc_microcluster.workflows.groups._mixture import Mixture
 from pymc_microcluster.workflows.groups._rules import Rules
 
 #: Runs see at most this many rows, or this many for each group. Close calls in a longer table
-#: are settled without annealing or exchanges.
+#: are settled without annealing.
 SAMPLE_ROWS = 6000
 ROWS_PER_GROUP = 50
 MAX_ITERATIONS = 40
@@ -20,14 +26,18 @@ MAX_ITERATIONS = 40
 SETTLED = 0.001
 #: A run within this much log-likelihood for each row of the best is as good, for practical ends.
 RIVAL_MARGIN = 0.02
+#: So many further starts are kept, in case the chains turn out to be in different modes.
+RIVALS = 6
 #: Two runs differ if more than this share of the rows must move to turn one into the other.
 DIFFERENT = 0.1
+_PLACEMENTS = 10
 
 
 class Starts(NamedTuple):
-    """Labels for each chain, and how many runs ended near the best one."""
+    """Labels for each chain, those of some further runs, and how many ended near the best one."""
 
     labels: list[np.ndarray]
+    rivals: list[np.ndarray]
     agreeing: int
 
 
@@ -46,7 +56,7 @@ def find_starts(
     check say that the answer is not the only good one.
     """
     if mixture.k == 1:
-        return Starts([np.zeros(len(mixture.numbers), np.int64)] * chains, restarts)
+        return Starts([np.zeros(len(mixture.numbers), np.int64)] * chains, [], restarts)
     sample = _take_sample(rng, mixture, rules)
     n = len(sample.barriers)
     # Scaling by range keeps a column that is nearly always the same from leading the search.
@@ -59,10 +69,65 @@ def find_starts(
         if len(chosen) < chains and top - score < RIVAL_MARGIN * n:
             if all(_differ(labels, other, mixture.k) for other in chosen):
                 chosen.append(labels)
+    rivals = [
+        labels
+        for score, labels in runs
+        if top - score < RIVAL_MARGIN * n and not any(labels is other for other in chosen)
+    ]
+    count, chosen = len(chosen), chosen + rivals[:RIVALS]
     if n < len(mixture.numbers):
         chosen = [rules.best(mixture.table(sample.mixture.fit(labels))) for labels in chosen]
     agreeing = sum(not _differ(labels, best, mixture.k) for _, labels in runs)
-    return Starts(chosen + chosen[:1] * (chains - len(chosen)), agreeing)
+    return Starts(chosen[:count] + chosen[:1] * (chains - count), chosen[count:], agreeing)
+
+
+def starts_under_rules(
+    rng: np.random.Generator,
+    mixture: Mixture,
+    rules: Rules,
+    legal: np.ndarray,
+    restarts: int,
+    chains: int,
+) -> Starts:
+    """Bend the starts of the problem without links or quotas to the rules, or take ``legal``."""
+    rule_set, barriers, starts = rules.rule_set(), rules.barriers(), []
+    rows, relaxed = _without_rules(rng, rules)
+    sample = mixture.take(rows)
+    guesses, rivals, agreeing = find_starts(rng, sample, relaxed, restarts, chains)
+    for guess in guesses + rivals:
+        table = mixture.table(sample.fit(guess)) + barriers
+        for _ in range(_PLACEMENTS):
+            best = rule_set.priced(rule_set.by_unit(table)).argmax(axis=1)
+            table = mixture.fitted_table(best[rule_set.links.unit]) + barriers
+        labels = nearby_labels(rng, rule_set, table)
+        starts.append(legal if labels is None else labels)
+    return Starts(starts[:chains], starts[chains:], agreeing)
+
+
+def _without_rules(rng: np.random.Generator, rules: Rules) -> tuple[np.ndarray, Rules]:
+    """Return rows and plain bounds. Rows drawn in proportion to their weights can be counted."""
+    n, loads = len(rules.rows), rules.loads
+    if loads is None:
+        return np.arange(n), Rules(rules.rows, rules.names, rules.envelope, rules.allowed)
+    count = max(min(max(n, 400), SAMPLE_ROWS), 4 * len(rules.names))
+    scale = count / loads.weights.sum()
+    points = np.arange(count) + rng.random(count)
+    rows = np.searchsorted(scale * loads.weights.cumsum()[:-1], points, side="right")
+    bounds = np.floor(scale * loads.lower), np.minimum(np.ceil(scale * loads.upper), count)
+    allowed = None if rules.allowed is None else rules.allowed[rows]
+    return rows, Rules(
+        rules.rows[rows], rules.names, flat_envelope(*np.array(bounds, np.int64)), allowed
+    )
+
+
+def similar_rows(rng: np.random.Generator, mixture: Mixture) -> np.ndarray:
+    """Return each row's nearest others, enough to fill a few groups, with ties broken at random."""
+    from sklearn.neighbors import NearestNeighbors
+
+    points = _features(mixture, by_range=False)
+    count = min(2 * len(points) // mixture.k + 4, len(points) - 1)
+    search = NearestNeighbors(n_neighbors=count).fit(points + 1e-5 * rng.random(points.shape))
+    return search.kneighbors(return_distance=False)
 
 
 def _differ(labels: np.ndarray, other: np.ndarray, k: int) -> bool:

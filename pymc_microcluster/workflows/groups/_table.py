@@ -1,6 +1,6 @@
 """Reading a user's table into scaled numbers and category codes."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from pymc_microcluster.tables._frames import as_table
 from pymc_microcluster.tables._values import level_keys
 from pymc_microcluster.tables.files._read import is_path
 from pymc_microcluster.workflows._warnings import warn
+from pymc_microcluster.workflows.groups._globe import check_degrees, find_view, project
 
 
 class Roster(NamedTuple):
@@ -60,13 +61,32 @@ class Roster(NamedTuple):
 
 
 class Encoding(NamedTuple):
-    """How the columns that vary become a model's data; new rows are read the same way."""
+    """How the columns that vary become a model's data; new rows are read the same way.
+
+    With a ``view``, the last two numeric columns are a latitude and a longitude, which become the
+    axes of that view.
+    """
 
     readings: dict[Any, Reading]
     numeric: list[Any]
     centre: np.ndarray
     scale: np.ndarray
     levels: dict[Any, pd.Index]
+    view: np.ndarray | None = None
+
+    @property
+    def axes(self) -> list[Any]:
+        """The names of the encoded numbers."""
+        if self.view is None:
+            return self.numeric
+        return [*self.numeric[:-2], *["east", "north", "up"][: len(self.view)]]
+
+    def weights(self, importance: Mapping[Any, float]) -> np.ndarray:
+        """Return the importance of each of ``columns``."""
+        given = {
+            x: importance.get(name, 1.0) for name, r in self.readings.items() for x in r.parts(name)
+        }
+        return np.array([given[name] for name in self.columns])
 
     @property
     def columns(self) -> list[Any]:
@@ -81,7 +101,7 @@ class Encoding(NamedTuple):
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Return scaled numbers with NaN for missing, and codes with -1, of a typed frame."""
-        numbers = (frame[self.numeric].to_numpy(float) - self.centre) / self.scale
+        numbers = (_numbers(frame[self.numeric], self.view) - self.centre) / self.scale
         codes = np.empty((len(frame), len(self.levels)), np.int64)
         for position, (name, levels) in enumerate(self.levels.items()):
             cells = frame[name].array.remove_unused_categories()
@@ -125,12 +145,14 @@ def read_roster(
     fields: Fields = None,
     *,
     wanted: Collection[Any] = (),
-    spent: Mapping[str, Any] | None = None,
+    spent: Mapping[Any, str] | None = None,
+    coordinates: Collection[Any] = (),
 ) -> Roster:
     """Decide how to read each column, and read it.
 
     ``wanted`` names columns that another argument asks for, which are never taken for ids.
-    ``spent`` gives the columns that state a rule, which are left out unless they are asked for.
+    ``spent`` gives the use of each column that states a rule or a goal, which is left out unless it
+    is asked for. ``coordinates`` are numbers, even if one is constant.
     """
     table = as_table("data", data)
     seated = ~blank_rows(table)
@@ -138,22 +160,23 @@ def read_roster(
     if not seated.all():
         blank = name_some("row", table.index[~seated])
         warn(f"No group is given to the empty {blank} of data.")
-    readings, typed = choose_readings(rows, fields, wanted=wanted), {}
+    readings, typed = choose_readings(rows, fields, wanted=wanted), dict[Any, Any]()
 
     def read(names: list[Any]) -> None:
         for name in names:
             typed[name], reading = read_parts(name, rows[name], readings[name])
             parts = [pd.Series(part) for part in typed[name].values()]
-            if not any(map(_varies, parts)):
+            if name not in coordinates and not any(map(_varies, parts)):
                 note = "constant" if any(part.notna().any() for part in parts) else "empty"
                 doubt = f"Column {name!r} is {note}, so there is nothing to balance in it."
                 reading = Reading("ignore", note, doubt=doubt if name in wanted else "")
             readings[name] = reading
 
     asked = [] if fields is None else list(fields) if is_list_like(fields) else [fields]
-    for argument, name in (spent or {}).items():
+    for name, argument in (spent or {}).items():
         if name not in asked and name not in wanted:
             readings[name] = Reading("ignore", f"used for {argument}")
+    readings |= dict.fromkeys(coordinates, Reading("number", "coordinates"))
     if overruled := [name for name in wanted if readings[name].kind == "ignore"]:
         readings |= choose_readings(rows[overruled], overruled)
     read([name for name, reading in readings.items() if reading.kind != "ignore"])
@@ -182,10 +205,12 @@ def check_traits(roster: Roster) -> None:
         )
 
 
-def find_encoding(roster: Roster, standardize: bool, columns: list[Any]) -> Encoding:
+def find_encoding(
+    roster: Roster, standardize: bool, columns: list[Any], coordinates: Sequence[Any] = ()
+) -> Encoding:
     """Choose the centres, scales and levels of some of the columns that are in use."""
     frame, numeric, levels = roster.frame, [], {}
-    for name in columns:
+    for name in [*(name for name in columns if name not in coordinates), *coordinates]:
         reading = roster.readings[name]
         if reading.kind not in ("category", "list"):
             numeric.append(name)
@@ -193,13 +218,25 @@ def find_encoding(roster: Roster, standardize: bool, columns: list[Any]) -> Enco
         for part in reading.parts(name):
             if _varies(cells := frame[part].cat.remove_unused_categories()):
                 levels[part] = cells.cat.categories.astype(object)
-    numbers = frame[numeric].to_numpy(float)
+    view = find_view(frame[list(coordinates)].to_numpy(float)) if coordinates else None
+    numbers = _numbers(frame[numeric], view)
     # Dividing first keeps the squares of very large and very small numbers in range.
-    size = np.nanmax(np.abs(numbers), axis=0)
+    size = np.maximum(np.nanmax(np.abs(numbers), axis=0), np.finfo(float).tiny)
     centre, scale = (size * f(numbers / size, axis=0) for f in (np.nanmean, np.nanstd))
+    if view is not None:
+        # The axes share a unit, and together count as two columns.
+        scale[-len(view) :] = max(np.sqrt((scale[-len(view) :] ** 2).sum() / 2), 1e-9)
     if numeric and not standardize:
         scale[:] = scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2))
-    return Encoding(roster.readings, numeric, centre, scale, levels)
+    return Encoding(roster.readings, numeric, centre, scale, levels, view)
+
+
+def _numbers(columns: pd.DataFrame, view: np.ndarray | None) -> np.ndarray:
+    numbers = columns.to_numpy(float)
+    if view is None:
+        return numbers
+    check_degrees(columns.iloc[:, -2:])
+    return np.hstack([numbers[:, :-2], project(numbers[:, -2:], view)])
 
 
 def _varies(column: pd.Series) -> bool:

@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
-from pymc_microcluster.workflows.groups._conjugate import read_parameters, write_parameters
+from pymc_microcluster.samplers.assignment._min_cost_flow import flat_envelope
+from pymc_microcluster.workflows.groups._chains import model_variables
 from pymc_microcluster.workflows.groups._mixture import COVARIANCES, Mixture, MixtureParameters
 from pymc_microcluster.workflows.groups._model import build_model, read_problem
-from tests.enumeration import assert_mean
+from pymc_microcluster.workflows.groups._rules import Rules
+from pymc_microcluster.workflows.groups._sampler import GroupSampler, Target
+from tests.enumeration import all_assignments, assert_kept, assert_mean
 
 K, D, LEVELS = 2, 3, 3
 LABELS = np.array([0, 0, 0, 1, 1])
@@ -28,16 +31,30 @@ def from_prior(rng, covariance):
     )
 
 
+def write_parameters(parameters, mixture):
+    """Apply the model's transforms to its variables."""
+    point = {}
+    for name, value in model_variables(parameters, mixture).items():
+        if name.startswith("shares"):
+            logs = np.log(value)
+            point[f"{name}_simplex__"] = (logs - logs.mean(axis=1, keepdims=True))[:, :-1]
+        elif name in ("variance", "root_squares"):
+            point[f"{name}_log__"] = np.asarray(np.log(value))
+        else:
+            point[name] = value
+    return point
+
+
 def covariance_of(parameters, covariance, group):
     if covariance == "tied":
         return np.linalg.inv(parameters.precision)
     return np.diag(1 / np.broadcast_to(parameters.precision, (K, D))[group])
 
 
-def simulate(rng, parameters, covariance, holes):
+def simulate(rng, parameters, covariance, holes, labels=LABELS):
     roots = np.linalg.cholesky([covariance_of(parameters, covariance, g) for g in range(K)])
-    numbers = parameters.means[LABELS] + (roots[LABELS] @ rng.normal(size=(5, D, 1)))[..., 0]
-    codes = (rng.random((5, 1)) > parameters.shares[0][LABELS].cumsum(axis=1)).sum(axis=1)
+    numbers = parameters.means[labels] + (roots[labels] @ rng.normal(size=(5, D, 1)))[..., 0]
+    codes = (rng.random((5, 1)) > parameters.shares[0][labels].cumsum(axis=1)).sum(axis=1)
     codes = np.where(holes[:, 0], -1, codes)[:, None]
     return Mixture(np.where(holes, np.nan, numbers), codes, [LEVELS], K, covariance)
 
@@ -69,7 +86,7 @@ def test_the_table_and_the_model_agree_with_scipy(covariance, holes):
         point = write_parameters(parameters, mixture) | {"z": labels.astype(np.int8)}
         plain, table = (
             plain_table(mixture, parameters),
-            mixture.table(read_parameters(point, mixture)),
+            mixture.table(parameters),
         )
         np.testing.assert_allclose(np.diff(table), np.diff(plain), atol=1e-7)
         total = plain[np.arange(5), labels].sum()
@@ -120,3 +137,49 @@ def test_alternating_simulation_and_sampling_keeps_the_prior(covariance):
         )
     prior = {"spherical": [100], "diag": [20] * 6, "tied": (50 * np.eye(D)).flat}[covariance]
     assert_mean(rows, [*[0] * 6, *[4] * 6, *prior, *[1 / 3] * 6, 2, 2 / (LEVELS + 1)])
+
+
+def small_groups(mixture, sizes):
+    n = len(mixture.numbers)
+    rules = Rules(pd.RangeIndex(n), pd.RangeIndex(K), flat_envelope(*np.array(sizes)), None)
+    return GroupSampler(Target(rules, mixture, nearby=(np.arange(n)[:, None] + [1, 3]) % n))
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+def test_swaps_without_the_means_match_enumeration(covariance):
+    rng = np.random.default_rng(0)
+    parameters = from_prior(rng, covariance)
+    parameters = parameters._replace(precision=parameters.precision / parameters.precision.max())
+    holes = HOLES & (covariance != "tied")
+    numbers = np.where(holes, np.nan, rng.normal(0, 0.7, (5, D)))
+    codes = np.array([[0, 1, -1, 0, 2], [1, 1, 0, 0, 1]]).T
+    mixture = Mixture(numbers, codes, [3, 2], K, covariance, np.array([1.0, 0.4]))
+    states = np.array([z for z in all_assignments(5, K) if 1 <= z.sum() <= 4])
+    logp = np.zeros(len(states))
+    for state, group in np.ndindex(len(states), K):
+        own = states[state] == group
+        spread = np.kron(np.eye(own.sum()), covariance_of(parameters, covariance, group))
+        spread += np.kron(np.ones((own.sum(),) * 2), 4 * np.eye(D))
+        if (seen := ~holes[own].ravel()).any():
+            normal = stats.multivariate_normal(cov=spread[seen][:, seen])
+            logp[state] += normal.logpdf(numbers[own].ravel()[seen])
+        for column, weights in zip(codes[own].T, ([1.0] * 3, [0.4] * 2), strict=True):
+            counts = np.bincount(column[column >= 0], minlength=len(weights)) + weights
+            logp[state] += special.gammaln(counts).sum() - special.gammaln(counts.sum())
+    sampler = small_groups(mixture, [[1, 1], [4, 4]])
+    assert_kept(lambda rng, z: sampler.temper(rng, z, np.ones(3), 1.0, parameters), states, logp)
+
+
+def test_a_whole_draw_in_small_groups_keeps_the_joint_distribution():
+    rng, rows = np.random.default_rng(2), []
+    for _ in range(600):
+        parameters, labels = from_prior(rng, "tied"), rng.permutation(LABELS)
+        mixture = simulate(rng, parameters, "tied", HOLES, labels)
+        parameters, _ = small_groups(mixture, [[3, 2]] * 2).draw(rng, labels, parameters)
+        spread, distances = covariance_of(parameters, "tied", 0), []
+        for row in range(3):
+            seen = ~HOLES[row]
+            residual = (mixture.numbers[row] - parameters.means[labels[row]])[seen]
+            distances.append(residual @ np.linalg.solve(spread[seen][:, seen], residual))
+        rows.append([*labels, *distances, *parameters.precision.diagonal()])
+    assert_mean(rows, [*[0.4] * 5, 3, 2, 1, *[50] * 3])

@@ -10,7 +10,6 @@ from pymc_microcluster.datasets._groups import simulate_groups
 from pymc_microcluster.workflows._result import ConvergenceWarning
 from pymc_microcluster.workflows.groups import _answer, _starts
 from pymc_microcluster.workflows.groups._form_groups import form_groups
-from pymc_microcluster.workflows.groups._mixture import Mixture
 from pymc_microcluster.workflows.groups._model import groups_model
 
 pytestmark = pytest.mark.filterwarnings(
@@ -104,6 +103,8 @@ def test_rival_groupings_are_reported_and_not_blended():
     with pytest.warns(ConvergenceWarning, match="chains disagree"):
         result = quick(corners, 2, restarts=12)
     assert all(len(set(corner)) == 1 for corner in result.labels.to_numpy().reshape(4, 20))
+    # A corner has either of two others beside it, so no placement is sure.
+    assert result.confidence.max() < 0.95
 
 
 def test_pairs_are_near_the_best_matching():
@@ -113,13 +114,13 @@ def test_pairs_are_near_the_best_matching():
     assert (gaps**2).sum() <= 1.1 * (np.diff(points.reshape(20, 2)) ** 2).sum()
 
 
-def test_exchanges_free_pairs_that_k_means_cannot_and_keep_pins():
+def test_pairs_that_k_means_cannot_free_are_found_and_pins_are_kept():
     # Each row of these rectangles is nearest to the mean of its long side.
     corners = np.array([[0, 0], [0.3, 0], [0, 0.1], [0.3, 0.1]])
-    mixture = Mixture(np.vstack([corners, corners + 1]), np.zeros((8, 0), int), [], 4, "spherical")
-    labels, barriers = np.arange(8) // 2, np.zeros((8, 4))
-    barriers[4:] = np.where(labels[4:, None] == np.arange(4), 0, -np.inf)
-    found = _answer.exchange_members(np.random.default_rng(0), mixture, barriers, labels)
+    allowed = np.ones((8, 4), bool)
+    allowed[4:] = np.arange(4, 8)[:, None] // 2 == np.arange(4)
+    points = np.vstack([corners, corners + 1])
+    found = quick(points, 4, allowed=allowed, standardize=False).labels.to_numpy()
     assert found[0] == found[2] != found[1] == found[3]
     assert found[4:].tolist() == [2, 2, 3, 3]
 
