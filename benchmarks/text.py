@@ -58,6 +58,7 @@ def measure(table: pd.DataFrame, vectors: np.ndarray, run: str, seed: int) -> di
     sure, summary = result.confidence >= 0.9, result.summary()
     row = {
         "run": run,
+        "seed": seed,
         "NMI": nmi(truth, labels),
         "seconds": seconds,
         "topics": result.n_topics,
@@ -67,7 +68,7 @@ def measure(table: pd.DataFrame, vectors: np.ndarray, run: str, seed: int) -> di
         "of the rest": right[~sure].mean(),
         "warns": any(issubclass(each.category, pmc.ConvergenceWarning) for each in caught),
     }
-    if known and words:
+    if known:
         features = vectors if embedded else TfidfVectorizer().fit_transform(texts)
         peer, seconds = cpu_timed(lambda: KMeans(k, random_state=seed).fit_predict(features))
         row |= {"k-means NMI": nmi(truth, peer), "k-means seconds": seconds}
@@ -101,13 +102,15 @@ def main() -> None:
     parser.add_argument("vectors", type=Path)
     parser.add_argument("--files", default="*")
     parser.add_argument("--runs", nargs="+", choices=[*RUNS, "assign"], default=[*RUNS, "assign"])
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     options = parser.parse_args()
     counts, _ = pmc.datasets.simulate_corpus(40, 2, random_seed=0)
     noise = np.random.default_rng(0).normal(size=(40, 8))
     with warnings.catch_warnings(action="ignore"):  # Tiny calls compile or load the kernels.
         for texts, vectors in (counts, None), (None, noise), (counts, noise):
             cluster(texts, None, vectors, 0).assign(texts, vectors)
+        many = np.random.default_rng(0).normal(size=(3000, 8))  # Enough for shortlists.
+        pmc.cluster_documents(None, 200, embeddings=many, draws=1, chains=1, progressbar=False)
     for path in sorted((options.data / "text").glob(f"{options.files}.csv")):
         table = pd.read_csv(path)
         vectors = stored_vectors(table["text"].tolist(), options.vectors / f"{path.stem}.npy")
@@ -115,9 +118,10 @@ def main() -> None:
         with threadpool_limits(1):
             runs = [run for run in options.runs if run in RUNS]
             if runs:
-                print_table([measure(table, vectors, run, options.seed) for run in runs], title)
+                rows = [measure(table, vectors, run, x) for run in runs for x in options.seeds]
+                print_table(rows, title)
             if "assign" in options.runs:
-                rows = [measure_assign(table, given, options.seed) for given in (None, vectors)]
+                rows = [measure_assign(table, x, options.seeds[0]) for x in (None, vectors)]
                 print_table(rows, f"{path.stem}: assign")
 
 
