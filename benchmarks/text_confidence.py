@@ -1,6 +1,6 @@
 """Whether ``cluster_documents``' confidence is a probability, on corpora drawn from its model.
 
-    python benchmarks/text_confidence.py [--chains 4 16] [--corpora 5]
+    python benchmarks/text_confidence.py [--cases small] [--chains 4 8]
 
 A document is right if the true topics agree with its label, in the sense in which ``confidence``
 counts the draws that do. The topics overlap heavily, so that many documents are in doubt.
@@ -23,11 +23,9 @@ from pymc_microcluster.decision._losses import Loss
 
 #: Documents, topics, words a document, the topics' smoothing, and whether there are vectors.
 CASES = {
-    "few topics": (600, 10, 8, 150.0, False),
-    "small topics": (600, 60, 8, 30.0, False),
-    "many topics": (3000, 60, 8, 120.0, False),
-    "large": (10_000, 100, 8, 150.0, False),
-    "vectors": (3000, 300, 3, 300.0, True),
+    "few": (600, 10, 8, 250.0, False),
+    "large": (10_000, 100, 8, 190.0, False),
+    "small": (2000, 200, 3, 150.0, True),
 }
 _WORDS, _EVENNESS, _DIMENSIONS, _KAPPA = 2000, 5.0, 128, 50.0
 
@@ -69,7 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--chains", nargs="+", type=int, default=[4])
-    parser.add_argument("--corpora", type=int, default=5)
+    parser.add_argument("--corpora", type=int, default=4)
     options = parser.parse_args()
     print_table([measure(c, m, options.corpora) for c in options.cases for m in options.chains])
 

@@ -131,7 +131,8 @@ class ParameterPosterior:
     ) -> None:
         """A row of ``counts`` may be the sum of as many documents as ``repeats`` says."""
         sums, self._sizes = cluster_counts(counts, labels, k), np.bincount(labels, repeats, k)
-        self._frequencies, self._tokens = frequencies, sums.sum(axis=1)
+        # Unlike sum, a product does not sort the columns first.
+        self._frequencies, self._tokens = frequencies, sums @ np.ones(sums.shape[1])
         keys = frequencies.of_word[sums.indices] << 32 | sums.data
         keys, self._repeats = np.unique(keys, return_counts=True)
         self._groups, self._counts = keys >> 32, keys & 0xFFFFFFFF

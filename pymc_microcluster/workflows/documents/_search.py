@@ -234,7 +234,8 @@ class Search:
             alpha = self._frequencies.of(self.free)
             terms = log_rising_array(alpha[words.indices], words.data)
             terms = scipy.sparse.csr_array((terms, words.indices, words.indptr), words.shape)
-            weights += terms.sum(axis=1) - log_rising_array(alpha.sum(), words.sum(axis=1))
+            ones = np.ones(words.shape[1])
+            weights += terms @ ones - log_rising_array(alpha.sum(), words @ ones)
         if vectors.size:
             weights += log_sphere_means(vectors.shape[1], KAPPA**2 * (vectors**2).sum(axis=1))
         return weights
