@@ -1,16 +1,18 @@
 """deduplicate on a simulated register: on one machine, on Dask, and beside Splink.
 
+    python benchmarks/scaling.py compare 1000000 [--seeds 0 1 2]
     python benchmarks/scaling.py ours 1000000 [--block-on town] [--workers 2]
     python benchmarks/scaling.py workers 1000000 --block-on town
     python benchmarks/scaling.py splink 1000000
 
-Each run needs a process of its own, for the peak memory.
+Each run needs a process of its own, for the peak memory. compare starts them in turn.
 """
 
 import argparse
 import contextlib
 import hashlib
 import itertools
+import multiprocessing
 import time
 import warnings
 from collections.abc import Iterator
@@ -31,6 +33,8 @@ from pymc_microcluster.linkage.sampling._dask import DaskExecutor
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, _Run
 from pymc_microcluster.samplers.rules._links import check_links
 from pymc_microcluster.workflows._progress import Phases
+
+Rows = list[dict[str, Any]]
 
 
 @contextlib.contextmanager
@@ -69,25 +73,29 @@ def cluster(workers: int) -> Iterator[Any]:
         yield client
 
 
-def ours(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
+def ours(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> Rows:
     """Run the one call at its defaults, once every process has loaded its kernels."""
     with cluster(arguments.workers) as client:
         options = {"block_on": arguments.block_on, "client": client, "cores": arguments.cores}
-        options |= {"random_seed": 0, "progressbar": False}
-        pmc.deduplicate(table[:20_000], draws=10, tune=2, **options)
+        options |= {"random_seed": arguments.seeds[0], "progressbar": False}
+        with warnings.catch_warnings(action="ignore", category=pmc.ConvergenceWarning):
+            pmc.deduplicate(table[:20_000], draws=10, tune=2, **options)
         with watch() as (phases, rounds):
             result, seconds = timed(pmc.deduplicate, table, **options)
     draws = result.idata.posterior.sizes["draw"]
     clock, sent = np.diff(rounds[-draws:], axis=0).mean(axis=0)
     row = {"seconds": seconds, "peak GB": peak_gigabytes(), **scores(result.labels, truth)}
     row["95% interval"] = "{:,} to {:,}".format(*result.n_entities_interval())
+    checked = result.convergence.table
+    row |= {"R-hat": f"{checked['r_hat'].max():.3f}", "ESS": checked["ess"].min()}
     row |= {"converged": str(result.convergence.converged), "s a round": clock}
     if client:
         row["bytes a round"] = sent
     row["labels"] = hashlib.sha256(result.labels.to_numpy().tobytes()).hexdigest()[:8]
     print_table([row])
     print_table([phases], "Seconds in each phase")
-    print(result.convergence)
+    print(result.convergence, flush=True)
+    return [row]
 
 
 def workers(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
@@ -121,7 +129,7 @@ def plain_loop() -> int:
     return sum(range(5_000_000))
 
 
-def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
+def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> Rows:
     """Train and cluster on DuckDB, comparing the records that agree on any two columns."""
     import splink.comparison_library as compare
     from splink import DuckDBAPI, Linker, SettingsCreator, block_on
@@ -155,6 +163,20 @@ def splink(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace
         row = {"threshold": threshold, "seconds": shared + seconds, "peak GB": peak_gigabytes()}
         rows.append(row | scores(labels, truth))
     print_table(rows)
+    return rows
+
+
+def compare(table: pd.DataFrame, truth: np.ndarray, arguments: argparse.Namespace) -> None:
+    """Run Splink, and then the one call with each seed, and print one table."""
+    runs = [(splink, 0), *((ours, seed) for seed in arguments.seeds)]
+    rows: Rows = []
+    for tool, seed in runs:
+        own = argparse.Namespace(**vars(arguments) | {"seeds": [seed]})
+        with multiprocessing.get_context("spawn").Pool(1) as process:
+            for row in process.apply(tool, (table, truth, own)):
+                name = f"Splink, threshold {row.pop('threshold')}" if tool is splink else None
+                rows.append({"tool": name or f"deduplicate, seed {seed}"} | row)
+    print_table([row | {"times Splink's": row["seconds"] / rows[0]["seconds"]} for row in rows])
 
 
 def scores(labels: Any, truth: np.ndarray) -> dict[str, str]:
@@ -163,13 +185,14 @@ def scores(labels: Any, truth: np.ndarray) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    tools = {"ours": ours, "workers": workers, "splink": splink}
+    tools = {"compare": compare, "ours": ours, "workers": workers, "splink": splink}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tool", choices=tools)
     parser.add_argument("n", type=int)
     parser.add_argument("--block-on")
     parser.add_argument("--workers", type=int, default=0)
     parser.add_argument("--cores", type=int)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="for the sampler")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pmc.ConvergenceWarning)
     tools[arguments.tool](*pmc.datasets.simulate_records(arguments.n, random_seed=0), arguments)

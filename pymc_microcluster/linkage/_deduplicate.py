@@ -119,7 +119,8 @@ def deduplicate(
         The most records that one entity may have.
     draws, tune : int, optional
         For each chain, the draws to keep and those to discard first. By default 500 and 250,
-        then 250 and 50 above 5,000 records, and 200 and 40 above 20,000. Text and look-alikes get
+        then 250 and 50 above 5,000 records, 200 and 40 above 20,000, and 150 and 40 above
+        500,000. Text and look-alikes get
         250 draws, eight under each reading of the table, and need no more than 4 to tune.
     sweeps : int
         Passes over the records for each draw. More passes mix better at no cost in memory.
@@ -190,7 +191,7 @@ def deduplicate(
     if store:
         store.agree(records=fingerprint(table, starmap))
     with Phases(sampling.progressbar)("Finding similar values"):
-        placed = place(problem)
+        placed = place(problem, sampling.cores)
         usual = placed.site.run(_adapt_lengths, placed.held, *usual)
     for message in placed.site.run(_idle_rules, placed.held):
         warn(message)

@@ -52,9 +52,10 @@ class Placed(NamedTuple):
     held: Held
 
 
-def place(problem: Problem) -> Placed:
-    """Leave a problem here, or encode it on the cluster that holds its table."""
+def place(problem: Problem, cores: int = 1) -> Placed:
+    """Leave a problem to so many ``cores`` here, or encode it on the cluster with its table."""
     if not isinstance(table := problem.table, SpreadTable):
+        problem.cores = cores
         return Placed(problem, HERE, problem)
     records: Any = problem.encode(table.starmap, for_matching=False)
     settings = problem.settings._replace(source=None, block_on=None)

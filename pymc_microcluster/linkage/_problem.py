@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,9 +14,10 @@ from pymc_microcluster.linkage.evidence._kinds import Interpretation, encode
 from pymc_microcluster.linkage.evidence.pairs._learning import Answers
 from pymc_microcluster.linkage.evidence.pairs._linkage import pairs_within
 from pymc_microcluster.linkage.evidence.pairs._readings import Knowledge
-from pymc_microcluster.linkage.reading._calls import StarMap
+from pymc_microcluster.linkage.reading._calls import StarMap, on_threads
 from pymc_microcluster.linkage.reading._encoding import CleanTable, read_columns
 from pymc_microcluster.linkage.reading._records import Records
+from pymc_microcluster.linkage.reading._vocabulary import code_field
 from pymc_microcluster.samplers.rules._links import (
     Links,
     Lists,
@@ -64,6 +64,9 @@ def own_copy(argument: Any) -> Any:
 class Problem:
     """Each part is worked out on first use, so a loaded result pays only for what it needs."""
 
+    #: So many columns are searched for similar values at a time.
+    cores = 1
+
     def __init__(self, table: Any, settings: Settings, records: Records | None = None) -> None:
         self.table, self.settings, self._encoded = table, settings, records
 
@@ -74,7 +77,9 @@ class Problem:
     @staticmethod
     def default_lengths(n: int) -> tuple[int, int]:
         """Return the numbers of draws and tuning rounds for ``n`` rows."""
-        return (500, 250) if n <= 5000 else (250, 50) if n <= 20_000 else (200, 40)
+        if n <= 20_000:
+            return (500, 250) if n <= 5000 else (250, 50)
+        return (200, 40) if n <= 500_000 else (150, 40)
 
     def lengths(self, draws: int, tune: int) -> tuple[int, int]:
         """Adapt the default lengths to the evidence."""
@@ -93,7 +98,9 @@ class Problem:
     @functools.cached_property
     def records(self) -> Records:
         """All rows of the table."""
-        records = self._encoded or self.encode(itertools.starmap, for_matching=True)
+        records = self._encoded or self.encode(
+            on_threads(self.cores, code_field), for_matching=True
+        )
         return records.limited(self.settings.one_per_source)
 
     @functools.cached_property

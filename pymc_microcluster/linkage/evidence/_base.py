@@ -51,7 +51,9 @@ class ShardEvidence(Protocol):
     def keys(self) -> np.ndarray | None:
         """Return ``(rows, k)`` codes on which likely partners agree, if there are any."""
 
-    def pairs(self, rng: np.random.Generator, n_table: int) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(
+        self, rng: np.random.Generator, n_table: int, cores: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs that are worth proposing, and how often to visit each."""
 
     def tallies(

@@ -5,7 +5,9 @@ Each function that reads columns is called through a ``StarMap``. For a table in
 then shows only its summary, and the other large results serve only as arguments of later calls.
 """
 
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,18 @@ def call(starmap: StarMap, function: Callable[..., Any], *args: Any) -> Any:
     """Return ``function(*args)``."""
     [result] = starmap(function, [args])
     return result
+
+
+def on_threads(cores: int, *functions: Callable[..., Any]) -> StarMap:
+    """Return a ``StarMap`` that gives threads the ``functions``, which are mostly NumPy's work."""
+
+    def starmap(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterable[Any]:
+        if function not in functions:
+            return itertools.starmap(function, calls)
+        with ThreadPoolExecutor(cores) as pool:
+            return list(pool.map(lambda args: function(*args), calls))
+
+    return starmap
 
 
 def call_each(

@@ -9,11 +9,12 @@ import pandas as pd
 
 from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call
 from pymc_microcluster.linkage.reading._dependence import fit_dependence, independence
-from pymc_microcluster.linkage.reading._fields import KINDS, Field, NamedFields, read_fields
+from pymc_microcluster.linkage.reading._fields import KINDS, Field, NamedFields
 from pymc_microcluster.linkage.reading._keys import read_blocks, read_key, read_rule
 from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.reading._repairs import repair_fields
 from pymc_microcluster.linkage.reading._roles import Roles, choose_roles
+from pymc_microcluster.linkage.reading._ticks import read_fields_and_ticks
 from pymc_microcluster.linkage.reading._vocabulary import CodedField, code_field, join_fields
 from pymc_microcluster.tables._columns import Fields, chosen_kinds
 from pymc_microcluster.tables._frames import check_columns
@@ -97,7 +98,7 @@ def read_columns(
     must_agree: Sequence[Hashable] = (),
     same_in: Sequence[Hashable] = (),
     *,
-    read: Callable[..., NamedFields] = read_fields,
+    read: Callable[..., NamedFields] = read_fields_and_ticks,
 ) -> CleanTable:
     """Check the arguments, and ``read`` the columns. ``table[name]`` goes only to ``starmap``."""
     block_columns, blocks = read_blocks(starmap, table, block_on)

@@ -177,8 +177,9 @@ def choose_comparison(column: Column) -> str:
 
 
 def _digits(column: Column) -> np.ndarray:
-    without = str.maketrans("", "", "0123456789")
-    return np.array([len(value) - len(value.translate(without)) for value in column.values])
+    points = np.frombuffer("".join(column.values).encode("utf-32-le", "surrogatepass"), np.uint32)
+    seen = np.append(0, np.cumsum((points >= ord("0")) & (points <= ord("9"))))
+    return np.diff(seen[np.cumsum(column.lengths())], prepend=0)
 
 
 def _numbers_the_rows(column: Column) -> bool:

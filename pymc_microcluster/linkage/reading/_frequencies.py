@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_microcluster.numerics.neighbours._pairs import stable_order
+
 #: The kinds whose values are mostly rare.
 _DISCOUNTED = ("code", "date", "list", "name", "text")
 #: Even where no two entities share a value, a repeated one counts as this much of an entity.
@@ -32,7 +34,9 @@ def value_frequencies(
         return frequencies
     judges = np.argsort([-len(each) for each in counts], kind="stable")[:_JUDGES].tolist()
     # In this order, rows that hold one value and are otherwise alike come next to each other.
-    order = np.lexsort([codes[judge] for judge in judges[::-1]])
+    order = np.arange(len(codes[0]))
+    for judge in judges[::-1]:
+        order = order[stable_order(codes[judge][order])]
     sorted_codes = {judge: codes[judge][order] for judge in judges}
     agreements = {j: np.log(_COPIED / frequencies[j]).astype(np.float32) for j in judges}
     for position, kind in enumerate(kinds):
@@ -47,7 +51,7 @@ def _count_entities(
     codes: np.ndarray, counts: np.ndarray, others: list[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray:
     """Count each value's holders, taking a row for the one before if the other fields say so."""
-    rows = np.argsort(codes, kind="stable")
+    rows = stable_order(codes)
     repeats = np.flatnonzero((np.diff(codes[rows]) == 0) & (codes[rows[1:]] >= 0))
     before, after = rows[repeats], rows[repeats + 1]
     evidence, differs = np.zeros(len(repeats), np.float32), np.zeros(len(repeats), bool)

@@ -14,7 +14,7 @@ import pandas as pd
 from pymc_microcluster.linkage.reading._special_cells import BETWEEN_MEMBERS
 from pymc_microcluster.linkage.reading._terms import count_grams
 from pymc_microcluster.numerics.neighbours._min_hash import min_hashes
-from pymc_microcluster.numerics.neighbours._pairs import pack, same_key
+from pymc_microcluster.numerics.neighbours._pairs import pack, same_key, stable_order
 from pymc_microcluster.numerics.neighbours._vectors import Vectors, cosines, normalised, tf_idf
 
 N_GRADES = 3
@@ -189,7 +189,7 @@ def _sharing_rare_grams(vectors: Vectors) -> np.ndarray:
     packed = [pack(*same_key(np.zeros(count), window), count)]
     for turn in range(_MINHASH_ROUNDS):
         keys = (hashes[turn] << _GRAM_BITS | hashes[turn - 1]) << _GRAM_BITS | hashes[turn - 2]
-        order = np.argsort(keys, kind="stable")
+        order = stable_order(keys)
         first, second = same_key(hashes[turn][order], window)
         packed.append(pack(order[first], order[second], count))
     pairs = np.sort(np.concatenate(packed))

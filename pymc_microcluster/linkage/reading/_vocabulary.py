@@ -13,6 +13,7 @@ from pymc_microcluster.linkage.reading._dependence import bin_values
 from pymc_microcluster.linkage.reading._fields import Field
 from pymc_microcluster.linkage.reading._frequencies import value_frequencies
 from pymc_microcluster.linkage.reading._similarity import N_GRADES, similar_values
+from pymc_microcluster.numerics.neighbours._pairs import stable_order
 
 
 class Vocabulary(NamedTuple):
@@ -68,7 +69,7 @@ def code_field(field: Field, similar: bool, is_alone: bool) -> CodedField:
     grades, count = np.tile(grades, 2), len(column.values) + 1
     n_similar = [np.bincount(owners[grades == grade], minlength=count) for grade in range(N_GRADES)]
     # Each value's smaller partners come first and both halves rise, so its list is in order.
-    entries = (4 * others + grades)[np.argsort(owners, kind="stable")]
+    entries = (4 * others + grades)[stable_order(owners)]
     by_value = column.counts(), bin_values(field), np.array(n_similar, np.int32)
     return CodedField(field.kind, column.codes, *by_value, entries)
 

@@ -4,7 +4,8 @@ The file is a NumPy ``.npz`` archive without pickles. Format 3 holds:
 
 - ``header``: JSON with the format's name and version, the run's settings and its finished rounds.
 - ``shard<s>/chain<c>/pair_homes`` and ``item_homes``, which may be absent: the reference states.
-- ``shard<s>/chain<c>/unlisted``, if present: each record's share of uniform proposals.
+- ``shard<s>/chain<c>/unlisted``, ``shares`` and ``tuned``, if present: the learned probabilities
+  of unlisted and of listed clusters, and the number of sweeps that tuning has made.
 - ``digest``: the SHA-256 of all other entries.
 - ``now/<parameter>`` by chain, and ``kept/<parameter or stat>`` by chain and draw.
 - ``shard<s>/rows``, ``pairs`` and ``weights``: the shard's layout.
@@ -83,11 +84,12 @@ def _pack(snapshot: Snapshot) -> dict[str, Any]:
                 "item_activity": visits.items.activity,
                 "pair_homes": visits.pairs.references,
                 "item_homes": visits.items.references,
+                "tuned": np.array(visits.items.tuned_sweeps),
                 "changes": np.concatenate([np.empty((2, 0), np.int32), *changes], axis=1),
                 "ends": np.cumsum([part.shape[1] for part in changes], dtype=np.int64),
             }
-            if visits.unlisted is not None:
-                entries["unlisted"] = visits.unlisted
+            learned = {"unlisted": visits.unlisted, "shares": visits.shares}
+            entries |= {name: array for name, array in learned.items() if array is not None}
             arrays |= {f"shard{number}/chain{chain}/{k}": array for k, array in entries.items()}
     return arrays
 
@@ -106,12 +108,14 @@ def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Snapshot:
             make_schedule(
                 rates,
                 arrays[f"{prefix}{kind}_activity"],
-                tuned,
+                int(arrays.get(prefix + "tuned", tuned)),
                 arrays.get(f"{prefix}{kind}_homes"),
             )
             for kind, rates in (("pair", weights), ("item", np.ones(len(labels))))
         )
-        visits = Visits(pairs, items, arrays.get(prefix + "unlisted"))
+        visits = Visits(
+            pairs, items, arrays.get(prefix + "unlisted"), arrays.get(prefix + "shares")
+        )
         changes = np.split(arrays[prefix + "changes"], arrays[prefix + "ends"], axis=1)[:-1]
         return ShardState(labels, visits, tuple(changes))
 

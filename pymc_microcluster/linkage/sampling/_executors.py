@@ -68,7 +68,8 @@ class ThreadExecutor(Executor):
 
     def load(self, parts: Iterable[Held], sizes: Sequence[int], states: States | None) -> Any:
         start = time.process_time()
-        self._shards: list[Shard] = list(self._pool.map(Shard, parts))
+        cores = [max(self._cores // len(sizes), 1)] * len(sizes)
+        self._shards: list[Shard] = list(self._pool.map(Shard, parts, cores))
         # The first round takes about as long as the search for pairs.
         self._job_seconds = (time.process_time() - start) / len(sizes)
         unborn = [[None] * self._chains for _ in sizes]

@@ -30,7 +30,7 @@ from pymc_microcluster.numerics._labels import compact_labels
 #: linked cells in all, and at least the second number.
 _CELLS, _FEWEST_LOOKS = 300_000, 10
 #: The looks at the first partition that precede the first draw, and the updates after each.
-_WARM_UP, _UPDATES = 10, 20
+_WARM_UP, _UPDATES = 10, 5
 
 
 def add_field_draws(idata: Any, evidence: Evidence) -> None:

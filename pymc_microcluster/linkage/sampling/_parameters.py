@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
 from pymc_microcluster.linkage.evidence.cells._parameter_updates import (
@@ -20,6 +21,8 @@ from pymc_microcluster.samplers.moves._chaperones_sweep import START_SPREAD
 
 #: A share that underflowed to zero would rule its sizes out.
 _LEAST_SHARE = 1e-290
+#: Quantiles this close to zero or one cannot be reflected accurately.
+_FAR_TAIL = 1e-6
 
 
 class RecordParameters(NamedTuple):
@@ -101,13 +104,27 @@ def update_parameters(
         weights = np.exp(log_weights)
         distorted, concentration = weights[:, :KEEP].sum(axis=1), weights.sum(axis=1)
         distortion, slip_shares = distorted / concentration, weights[:, :KEEP] / distorted[:, None]
-    size_shares = rng.dirichlet(bands.prior + counts.bands)
-    return RecordParameters(
-        np.maximum(size_shares, _LEAST_SHARE),
-        distortion,
-        slip_shares,
-        concentration,
-        np.array(np.log(rng.standard_gamma(counts.bands.sum() + 1))),
+    size_shares = np.maximum(rng.dirichlet(bands.prior + counts.bands), _LEAST_SHARE)
+    log_t = np.array(np.log(rng.standard_gamma(counts.bands.sum() + 1)))
+    return RecordParameters(size_shares, distortion, slip_shares, concentration, log_t)
+
+
+def reflect_singles(
+    old: RecordParameters, bands: SizeBands, counts: np.ndarray
+) -> RecordParameters:
+    """Move the share of single records to the opposite quantile, given the entities in each band.
+
+    Where few records are single, their number and their share each stay close to the other. This
+    overrelaxation leaves the share's beta distribution invariant, and goes further than a draw.
+    """
+    weights, shares = bands.prior + counts, old.size_shares
+    beta = weights[0], weights[1:].sum()
+    quantile = scipy.special.betainc(*beta, shares[0])
+    if min(quantile, 1 - quantile) < _FAR_TAIL:
+        return old
+    singles = scipy.special.betaincinv(*beta, 1 - quantile)
+    return old._replace(
+        size_shares=np.append(singles, shares[1:] * (1 - singles) / shares[1:].sum())
     )
 
 

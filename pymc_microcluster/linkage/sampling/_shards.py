@@ -6,6 +6,7 @@ run anywhere, or again after a loss, with the same result.
 """
 
 import heapq
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,14 @@ from pymc_microcluster.linkage.evidence._base import ShardEvidence
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands
 from pymc_microcluster.linkage.evidence.cells._tallies import no_tallies
 from pymc_microcluster.linkage.evidence.pairs._evidence import BURN_IN
-from pymc_microcluster.linkage.sampling._parameters import RecordParameters, ShardSummary
+from pymc_microcluster.linkage.sampling._parameters import (
+    RecordParameters,
+    ShardSummary,
+    reflect_singles,
+    update_parameters,
+)
 from pymc_microcluster.numerics._labels import compact_labels
+from pymc_microcluster.numerics.neighbours._pairs import stable_order
 from pymc_microcluster.samplers.moves._chaperones_sweep import (
     Visits,
     first_visits,
@@ -31,8 +38,11 @@ from pymc_microcluster.samplers.rules._link_scorer import link_scorer
 from pymc_microcluster.samplers.rules._links import Links, links_among
 
 #: Updating the fields' parameters takes a pass over every entity. So after the early rounds, a
-#: table of so many rows updates them in every second round only.
-_EARLY_ROUNDS, _MANY_ROWS = 16, 200_000
+#: table of so many rows updates them in every fourth round only.
+_EARLY_ROUNDS, _MANY_ROWS = 8, 200_000
+#: Records mostly pass from one entity to another by being alone. Where fewer than the first share
+#: of them are, counting the second number more, they move in groups too, for so many laps.
+_FEW_ALONE, _SOME_MORE, _LAPS = 1 / 8, 100, 3
 #: Where no source limits an entity, two records can trade places by moving one after the other.
 _FREE_SWAPS = 0.25
 
@@ -112,18 +122,19 @@ def pack_blocks(rows: np.ndarray, blocks: np.ndarray | None) -> list[ShardLayout
 class Shard:
     """Records that link only among themselves, indexed once for all chains and rounds."""
 
-    def __init__(self, part: ShardData) -> None:
+    def __init__(self, part: ShardData, cores: int = 1) -> None:
+        """The search for pairs may use so many ``cores``, which do not change what it finds."""
         evidence, (rows, pairs, weights) = part.evidence, part.layout
         self._links, self._start, self._agreed = part.links, part.start, part.agreed
         if pairs is None or weights is None:
-            order, pairs, weights = _search(part)
+            order, pairs, weights = _search(part, cores)
             evidence, rows, self._agreed = evidence.take(order), rows[order], part.agreed[order]
             self._links = self._links and links_among(self._links, order)
             self._start = None if self._start is None else self._start[:, order]
         self.number, self.layout = part.number, ShardLayout(rows, pairs, weights)
         self._evidence = evidence
         self._pairs, self._weights = pairs.astype(np.int64), weights
-        self._neighbours = index_pairs(self._pairs, len(rows), evidence.keys())
+        self._neighbours = index_pairs(self._pairs, len(rows), evidence.keys(), weights)
         self._bands, self._log_v = part.bands, np.zeros(len(rows) + 1)
         self._swap_rate = 1.0 if part.limits_sources else _FREE_SWAPS
         # What is in doubt changes with the reading, so then tuning could only mislead.
@@ -131,12 +142,13 @@ class Shard:
         if evidence.restart(0, True) is not None:
             doubt = np.bincount(self._pairs.ravel(), np.repeat(weights, 2), len(rows))
             self._fixed_visits = Visits(make_schedule(weights), make_schedule(doubt.clip(0.05, 1)))
-        self._tally_every = 1 if part.n_table < _MANY_ROWS else 2
+        self._tally_every = 1 if part.n_table < _MANY_ROWS else 4
+        self._is_whole = len(rows) == part.n_table
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move a task or its data.
-        *lists, uniform = self._neighbours
-        arrays = *self._evidence.observations().scorer(0), *lists, *uniform
+        starts, items, key_index, shares, _ = self._neighbours
+        arrays = *self._evidence.observations().scorer(0), starts, items, shares, *key_index
         return sum(np.asarray(array).nbytes for array in (*arrays, self._pairs, self._weights))
 
     def advance(
@@ -151,8 +163,7 @@ class Shard:
         rules += [agreement_scorer(x, n + 1) for x in [self._agreed] if x.size]  # type: ignore[misc]
         chain = Chain(rng, n, n, (scorer, *rules))
         observations.set_parameters(scorer, chain.labels, *parameters.of_fields())
-        log_w = self._bands.log_weights(parameters.size_shares) + parameters.log_t
-        chain.weights = make_weights(self._log_v, np.append(0.0, log_w)[None], None, True)
+        self._set_sizes(chain, parameters)
 
         start = self._evidence.restart(draw, state is None)
         if start is not None:
@@ -162,16 +173,11 @@ class Shard:
         else:
             chain.assign(state.labels.astype(np.int64), legal=True)
         state = state or ShardState(np.arange(n, dtype=np.int32), first_visits(self._weights, n))
-        visits, visited, tune = self._fixed_visits or state.visits, 0, draw < 0
-        # Scored pairs are quick to sweep, and a reading has few draws in which to mix.
-        sweeps = inputs.sweeps * (2 if self._fixed_visits else 1)
-        for sweep in range(0 if start is None else -BURN_IN, sweeps):
-            options: Any = {"tune": tune and not self._fixed_visits, "swap_rate": self._swap_rate}
-            visits, chances = sweep_pairs(chain, self._pairs, self._neighbours, visits, **options)
-            visited += len(chances) * (0 <= sweep < inputs.sweeps)
+        burn_in = 0 if start is None else BURN_IN
+        visits, visited = self._sweep(chain, state.visits, inputs, number, burn_in)
 
         labels, changes = _first_members(chain.labels), state.changes
-        if not tune:
+        if draw >= 0:
             positions = np.flatnonzero(labels != (state.labels if changes else np.arange(n)))
             changes = (*changes, np.array([positions, labels[positions]], np.int32))
         moved, bands = np.count_nonzero(labels != state.labels), self._bands.tally(labels)
@@ -181,6 +187,55 @@ class Shard:
             *tallies, bands, int(moved), visited
         )
 
+    def _set_sizes(self, chain: Chain, parameters: RecordParameters) -> None:
+        log_w = self._bands.log_weights(parameters.size_shares) + parameters.log_t
+        chain.weights = make_weights(self._log_v, np.append(0.0, log_w)[None], None, True)
+
+    def _follow(self, chain: Chain, parameters: RecordParameters, tune: bool) -> Iterator[None]:
+        """Update the parameters at each step, if the shard is the whole table.
+
+        After tuning only the size shares move, which the end of the round draws afresh.
+        """
+        while self._is_whole:
+            counts, scorer = self._bands.tally(chain.labels), chain.scorer[0]
+            if tune and (tallies := self._evidence.tallies(chain.rng, scorer)):
+                summary, observations = (
+                    ShardSummary(*tallies, counts, 0, 0),
+                    self._evidence.observations(),
+                )
+                graded = observations.vocabulary.graded
+                parameters = update_parameters(chain.rng, parameters, summary, graded, self._bands)
+                observations.set_parameters(scorer, chain.labels, *parameters.of_fields())
+            else:
+                parameters = reflect_singles(parameters, self._bands, counts)
+            self._set_sizes(chain, parameters)
+            yield
+
+    def _sweep(
+        self, chain: Chain, visits: Visits, inputs: RoundInputs, number: int, burn_in: int
+    ) -> tuple[Visits, int]:
+        """Make a round's sweeps, and return the next schedules and the pairs that were visited."""
+        options: Any = {"tune": False, "swap_rate": self._swap_rate}
+        sweeps, visited, tune = inputs.sweeps, 0, inputs.round <= inputs.tune
+        if self._fixed_visits:
+            # Scored pairs are quick to sweep, and a reading has few draws in which to mix.
+            visits, sweeps = self._fixed_visits, 2 * sweeps
+        elif inputs.round == 0 < inputs.tune:
+            # The first sweep visits everything, so it waits for parameters that fit the start.
+            sweeps = 0
+        else:
+            references, steps = (
+                visits.items.references,
+                self._follow(chain, inputs.parameters[number], tune),
+            )
+            alone = np.count_nonzero((references < 0) | (references == np.arange(chain.n)))
+            laps = _LAPS if alone + _SOME_MORE < _FEW_ALONE * chain.n else 1
+            options |= {"tune": tune, "laps": laps, "between": lambda: next(steps, None)}
+        for sweep in range(-burn_in, sweeps):
+            visits, chances = sweep_pairs(chain, self._pairs, self._neighbours, visits, **options)
+            visited += len(chances) * (0 <= sweep < inputs.sweeps)
+        return visits, visited
+
     def _start_chain(self, chain: Chain, number: int) -> None:
         """Take the given start, or draw one in which only similar records are together."""
         if self._start is not None:
@@ -189,17 +244,18 @@ class Shard:
             chain.assign(self._links.unit if self._links else np.arange(chain.n), legal=True)
             # Likely duplicates are stored side by side, so it is enough to shuffle nearby records.
             order = np.argsort(np.arange(chain.n) // 1024 + chain.rng.random(chain.n))
-            chain.call(reseat_nearby, order, self._neighbours)
+            has_partners = np.diff(self._neighbours.starts) > 0
+            chain.call(reseat_nearby, order[has_partners[order]], self._neighbours)
 
 
-def _search(part: ShardData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _search(part: ShardData, cores: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the pairs, and an order of the records in which a record's partners lie together."""
     n = len(part.layout.rows)
-    pairs, weights = part.evidence.pairs(np.random.default_rng(0), part.n_table)
+    pairs, weights = part.evidence.pairs(np.random.default_rng(0), part.n_table, cores)
     graph = scipy.sparse.csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(n, n))
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph).astype(np.int64)
-    pairs = np.sort(np.argsort(order)[pairs], axis=1)
-    by_first = np.argsort(pairs[:, 0] * n + pairs[:, 1])
+    pairs = np.sort(stable_order(order)[pairs], axis=1)
+    by_first = stable_order(pairs[:, 0] * n + pairs[:, 1])
     return order, pairs[by_first].astype(np.int32), weights[by_first]
 
 

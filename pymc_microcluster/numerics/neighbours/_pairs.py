@@ -8,6 +8,29 @@ def pack(first: np.ndarray, second: np.ndarray, n: int) -> np.ndarray:
     return np.minimum(first, second).astype(np.int64) * n + np.maximum(first, second)
 
 
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """Return ``np.argsort(keys, kind="stable")``, several times faster for many integers.
+
+    NumPy sorts values with vector instructions, so each pass sorts some bits of the keys with
+    their positions attached, the lowest bits first.
+    """
+    if keys.dtype.kind not in "iu" or len(keys) < 2000:
+        return np.argsort(keys, kind="stable")
+    keys, bits = keys.astype(np.uint64) - keys.min().astype(np.uint64), len(keys).bit_length()
+    positions, order = np.arange(len(keys), dtype=np.uint64), np.arange(len(keys))
+    for shift in range(0, int(keys.max()).bit_length(), 64 - bits):
+        digits = (keys[order] >> shift if shift else keys) << bits
+        moves = (np.sort(digits | positions) & (1 << bits) - 1).view(np.int64)
+        order = order[moves] if shift else moves
+    return order
+
+
+def first_of_each(keys: np.ndarray) -> np.ndarray:
+    """Return where each distinct key first occurs, in the order of the keys."""
+    order = stable_order(keys)
+    return order[np.diff(keys[order], prepend=keys[order[:1]] - 1) != 0]
+
+
 def distinct_pairs(parts: list[np.ndarray], n: int) -> np.ndarray:
     """Pool ``(m, 2)`` arrays of pairs into one that is sorted and has no repeats."""
     first, second = np.concatenate(parts).T
@@ -23,7 +46,7 @@ def find_pairs(pairs: np.ndarray, wanted: np.ndarray, n: int) -> np.ndarray:
 
 def same_key(keys: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
     """Pair each position with the next ``window`` positions that have the same key."""
-    order = np.argsort(keys, kind="stable")
+    order = stable_order(keys)
     keys = keys[order]
     at = np.arange(len(keys))
     first, second = [], []

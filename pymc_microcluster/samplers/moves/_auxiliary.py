@@ -58,13 +58,6 @@ def count_auxiliary(key_index: KeyIndex, item: int) -> int:
 
 
 @hot
-def note_unlisted(key_index: KeyIndex, item: int, share: float) -> None:
-    """Learn from a visit in which the auxiliary clusters had this share of the weight."""
-    if key_index.learning_rate > 0.0 and len(key_index.unlisted):
-        key_index.unlisted[item] += key_index.learning_rate * (share - key_index.unlisted[item])
-
-
-@hot
 def count_keys(key_index: KeyIndex, item: int) -> int:
     """Return the number of keys that the item shares with others."""
     count = 0

@@ -26,6 +26,8 @@ _ITEMS_PER_BACKUP = 20
 _MOST_UNIFORM = 100
 #: How far one visit during tuning moves an item's probability of unlisted clusters.
 _LEARNING_RATE = 0.1
+#: An item follows a neighbour with this chance, times the rate of its own visits.
+_FOLLOWING = 0.5
 
 
 class Visits(NamedTuple):
@@ -33,8 +35,9 @@ class Visits(NamedTuple):
 
     pairs: Schedule
     items: Schedule
-    #: What tuning has learned of ``KeyIndex.unlisted``.
+    #: What tuning has learned of ``KeyIndex.unlisted`` and ``Neighbours.shares``.
     unlisted: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
 
 def first_visits(pair_weights: np.ndarray, n: int) -> Visits:
@@ -57,34 +60,52 @@ def sweep_pairs(
     tune: bool,
     max_enumerated: int = MAX_ENUMERATED,
     swap_rate: float = 1.0,
+    laps: int = 1,
+    between: Callable[[], None] = lambda: None,
 ) -> tuple[Visits, np.ndarray]:
     """Redraw listed and uniform pairs, then reseat and swap items among their neighbours.
 
-    Swaps are tried at ``swap_rate`` times the items' rates.
+    Swaps are tried at ``swap_rate`` times the items' rates. With several ``laps``, the items are
+    visited that often with a call ``between``, and also move with neighbours that are in doubt.
     Returns the schedules for the next sweep, and each visited pair's chance of a change.
     """
     key_index = neighbours.key_index
     unlisted = key_index.unlisted if visits.unlisted is None else visits.unlisted
+    shares = neighbours.shares if visits.shares is None else visits.shares
     if tune:
         pairs_away, items_away = _away(chain, pairs, visits)
-        unlisted, key_index = unlisted.copy(), key_index._replace(learning_rate=_LEARNING_RATE)
-    neighbours = neighbours._replace(key_index=key_index._replace(unlisted=unlisted))
+        unlisted, shares = unlisted.copy(), shares.copy()
+        key_index = key_index._replace(learning_rate=_LEARNING_RATE)
+    neighbours = neighbours._replace(key_index=key_index._replace(unlisted=unlisted), shares=shares)
+    if laps > 1:
+        neighbours = neighbours._replace(follows=_FOLLOWING * visits.items.rates)
     pair_chances = _visit(chain, redraw_unions, pairs, max_enumerated, visits.pairs)
     uniform = min(backup_jobs(chain.n), _MOST_UNIFORM) if len(pairs) else chain.n
     uniform_chances = chain.run(redraw_unions, chain.random_pairs(uniform), max_enumerated)
-    item_chances = _visit(chain, reseat_nearby, np.arange(chain.n), neighbours, visits.items)
-    swapped = visits.items.draw(chain.rng, swap_rate)
-    swap_chances = chain.run(swap_nearby, swapped, neighbours)
+    item_chances = _move_items(chain, neighbours, visits.items, swap_rate)
+    for _ in range(1, laps):
+        between()
+        _move_items(chain, neighbours, visits.items, swap_rate)
     if tune:
-        item_chances[swapped] += swap_chances * (item_chances[swapped] >= 0)
         still_away = _away(chain, pairs, visits)
         # The pairs already make most of an item's moves, so it gets half the visits.
         visits = Visits(
             visits.pairs.after(pair_chances, pairs_away, still_away[0], _together(chain, pairs)),
             visits.items.after(item_chances / 4, items_away, still_away[1], _companions(chain)),
             unlisted,
+            shares,
         )
     return visits, np.concatenate([pair_chances[pair_chances >= 0], uniform_chances])
+
+
+def _move_items(
+    chain: Chain, neighbours: Neighbours, schedule: Schedule, swap_rate: float
+) -> np.ndarray:
+    """Reseat and then swap the items, and return the chances of those that were reseated."""
+    chances = _visit(chain, reseat_nearby, np.arange(chain.n), neighbours, schedule)
+    swapped = schedule.draw(chain.rng, swap_rate)
+    chances[swapped] += chain.run(swap_nearby, swapped, neighbours) * (chances[swapped] >= 0)
+    return chances
 
 
 def _visit(

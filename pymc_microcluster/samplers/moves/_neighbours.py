@@ -10,6 +10,8 @@ import numpy as np
 
 from pymc_microcluster._numba._jit import hot, kernel, wide
 from pymc_microcluster.numerics._random import choose, exponentiate, random_index
+from pymc_microcluster.numerics._simd import prefetch
+from pymc_microcluster.numerics.neighbours._pairs import stable_order
 from pymc_microcluster.samplers.moves._auxiliary import (
     MOST_AUXILIARY,
     KeyIndex,
@@ -18,7 +20,6 @@ from pymc_microcluster.samplers.moves._auxiliary import (
     count_keys,
     draw_auxiliary,
     index_auxiliary,
-    note_unlisted,
 )
 from pymc_microcluster.samplers.moves._schedule import (
     EVERY_ENTRY,
@@ -27,23 +28,23 @@ from pymc_microcluster.samplers.moves._schedule import (
     VisitRates,
     is_visited,
 )
-from pymc_microcluster.samplers.partition._proposals import try_targets
-from pymc_microcluster.samplers.partition._scorer import Scorer, score_item
+from pymc_microcluster.samplers.partition._proposals import score_targets, try_targets
+from pymc_microcluster.samplers.partition._scorer import Scorer
 from pymc_microcluster.samplers.partition._state import (
     NONE,
     Partition,
     Weights,
-    can_leave,
-    item_weight,
-    join_weight,
     lift,
     offer_unused,
     random_member,
     seat,
+    size_weight,
 )
 
 #: Among larger clusters a swap is no likelier than its two moves, one after the other.
 _LARGEST_SWAP = 8
+#: A listed cluster is offered with the first probability, plus so many times its learned share.
+_LEAST_OFFERED, _OFFERED = 0.1, 6.0
 
 
 class Neighbours(NamedTuple):
@@ -52,22 +53,37 @@ class Neighbours(NamedTuple):
     starts: np.ndarray
     items: np.ndarray
     key_index: KeyIndex
+    #: For each of ``items``, the running mean of its cluster's probability, if there are keys.
+    shares: np.ndarray
+    #: The chance that each item is taken along by a neighbour in its cluster; empty for none.
+    follows: np.ndarray = np.empty(0)
 
 
 class _Candidates(NamedTuple):
-    """Room for an item's candidate ``clusters``, their ``scores``, and which are ``listed``."""
+    """Room for the ``movers``, their ``targets``, and their candidate ``clusters``."""
 
+    movers: np.ndarray
+    targets: np.ndarray
     clusters: np.ndarray
+    #: The probability that each candidate is offered, and its log-weight.
+    offered: np.ndarray
     scores: np.ndarray
-    listed: np.ndarray
+    #: For each label, one more than its place among the listed candidates, or zero.
+    places: np.ndarray
 
 
-def index_pairs(pairs: np.ndarray, n: int, keys: np.ndarray | None = None) -> Neighbours:
-    """List each item's partners in ``(m, 2)`` pairs; ``keys`` say which others to try."""
+def index_pairs(
+    pairs: np.ndarray, n: int, keys: np.ndarray | None = None, shares: np.ndarray | float = 1.0
+) -> Neighbours:
+    """List each item's partners in ``(m, 2)`` pairs, with a first guess at the pairs' ``shares``.
+
+    ``keys`` say which other items to try.
+    """
     owners = pairs.ravel()
     starts = np.append(0, np.bincount(owners, minlength=n).cumsum())
-    items = pairs[:, ::-1].ravel()[np.argsort(owners, kind="stable")]
-    return Neighbours(starts, items, index_auxiliary(n, keys))
+    order = stable_order(owners)
+    guessed = np.full(len(pairs), shares, np.float32)[order[:0] if keys is None else order // 2]
+    return Neighbours(starts, pairs[:, ::-1].ravel()[order], index_auxiliary(n, keys), guessed)
 
 
 def reseat_nearby(
@@ -82,9 +98,14 @@ def reseat_nearby(
 ) -> None:
     """Redraw each item among its neighbours' clusters, a cluster of its own, and a few others.
 
-    The first two do not depend on where the item is. The others are drawn as auxiliary
-    variables, and the item's own takes the place of one if it is none of the first two. Dividing
-    each one's weight by how often it is expected to be drawn makes the update a Gibbs step.
+    Which candidates are offered is an auxiliary variable. The unlikely among the neighbours'
+    clusters are offered by lot, and the others are drawn. The item's own is always offered, in the
+    place of a drawn one if it is not listed. Dividing each one's weight by how often it is expected
+    to be offered makes the update a Gibbs step.
+
+    With ``neighbours.follows``, whose pairs have to be distinct, a second update takes along some
+    neighbours from the item's cluster. Who follows is an auxiliary variable too, so a candidate is
+    also weighed by the probability that none of its own members would have followed.
 
     An item's reference state in ``visits`` is an item that it is usually with, which counts as a
     neighbour, or itself if it is usually alone.
@@ -103,23 +124,61 @@ def _reseat_nearby(
     neighbours: Neighbours,
     visits: VisitRates,
 ) -> None:
-    most = len(partition.order) + MOST_AUXILIARY
-    room = _Candidates(np.empty(most, np.int64), np.empty(most), np.zeros(most, np.bool_))
+    n, most = len(partition.labels), len(partition.order) + MOST_AUXILIARY
+    movers, targets, clusters = (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(most, np.int64),
+    )
+    places = np.zeros(most, np.int32)
+    room = _Candidates(movers, targets, clusters, np.empty(most), np.empty(most), places)
+    _visit_each(rng, partition, weights, scorer, (items, chances), neighbours, visits, room)
+
+
+@hot
+def _visit_each(
+    rng: np.random.Generator,
+    partition: Partition,
+    weights: Weights,
+    scorer: Scorer,
+    jobs: tuple[np.ndarray, np.ndarray],
+    neighbours: Neighbours,
+    visits: VisitRates,
+    room: _Candidates,
+) -> None:
+    items, chances = jobs
     for job in range(len(items)):
         item, reference, rate = items[job], wide(NO_REFERENCE), 1.0
         if len(visits.rates):
             reference, rate = wide(visits.references[item]), visits.rates[item]
+            # These operators do not branch, which the processor would often guess wrong.
             own = partition.labels[item]
-            if reference == item:
-                as_usual = partition.sizes[own] == 1
-            else:
-                as_usual = reference == NO_REFERENCE or partition.labels[reference] == own
+            as_usual = (reference != item) | (partition.sizes[own] == 1)
+            as_usual &= (reference == NO_REFERENCE) | (partition.labels[reference] == own)
             if not is_visited(rng, rate, as_usual):
                 chances[job] = SKIPPED
                 continue
-        if can_leave(partition, weights, item):
-            visit = item, reference, rate
-            chances[job] = _reseat(rng, partition, weights, scorer, visit, neighbours, room)
+        room.movers[0] = item
+        for turn in range(2 if len(neighbours.follows) else 1):
+            count = _gather_followers(rng, partition, neighbours, room.movers) if turn else 1
+            own = partition.labels[item]
+            if count > turn and size_weight(weights, own, partition.sizes[own] - count) > -np.inf:
+                visit = count, reference, rate
+                chances[job] += _reseat(rng, partition, weights, scorer, visit, neighbours, room)
+
+
+@hot
+def _gather_followers(
+    rng: np.random.Generator, partition: Partition, neighbours: Neighbours, movers: np.ndarray
+) -> int:
+    """Write after the first of ``movers`` those that follow it, and count them all."""
+    item, count = movers[0], 1
+    for at in range(neighbours.starts[item], neighbours.starts[item + 1]):
+        other = neighbours.items[at]
+        if partition.labels[other] == partition.labels[item]:
+            movers[count] = other
+            count += rng.random() < neighbours.follows[other]
+    return count
 
 
 @hot
@@ -132,53 +191,124 @@ def _reseat(
     neighbours: Neighbours,
     room: _Candidates,
 ) -> float:
-    item, reference, rate = visit
-    clusters, scores, listed = room.clusters, room.scores, room.listed
-    origin, count, last = partition.labels[item], 0, neighbours.starts[item + 1]
-    lift(partition, scorer, item)
-    has_companion = reference != NO_REFERENCE and reference != item
-    for at in range(neighbours.starts[item], last + has_companion):
-        cluster = partition.labels[neighbours.items[at] if at < last else reference]
-        if not listed[cluster]:
-            listed[cluster], clusters[count], scores[count] = True, cluster, 0.0
-            count += 1
-    key_index, n_keys = neighbours.key_index, count_keys(neighbours.key_index, item)
-    n_listed, n_auxiliary = count, count_auxiliary(key_index, item)
-    for turn in range(n_auxiliary):
-        cluster = origin
-        if turn > 0 or listed[origin] or partition.sizes[origin] == 0:
-            other = draw_auxiliary(rng, key_index, item, n_keys)
-            cluster = NONE if other == NONE else partition.labels[other]
-        if cluster != NONE and not listed[cluster]:
-            expected = n_auxiliary * chance_of_cluster(key_index, partition, item, n_keys, cluster)
-            clusters[count], scores[count] = cluster, -math.log(expected)
-            count += 1
+    """Redraw the cluster of the first few movers, and return the probability of a change."""
+    (n_movers, reference, rate), clusters, scores = visit, room.clusters, room.scores
+    item = room.movers[0]
+    origin = partition.labels[item]
+    for at in range(n_movers):
+        lift(partition, scorer, room.movers[at])
+    n_listed = _list_clusters(partition, neighbours, n_movers, reference, room)
+    count = _draw_clusters(rng, partition, neighbours.key_index, (origin, n_movers), n_listed, room)
     unused = offer_unused(rng, partition, origin)
     if unused != NONE:
-        clusters[count], scores[count] = unused, 0.0
+        clusters[count], room.offered[count], scores[count] = unused, 1.0, 0.0
         count += 1
 
     for at in range(count):
-        cluster = clusters[at]
-        listed[cluster] = False
-        scores[at] += join_weight(partition, weights, cluster) + item_weight(weights, item, cluster)
+        cluster, offered = clusters[at], room.offered[at]
+        size = partition.sizes[cluster]
+        scores[at] += size_weight(weights, cluster, size + n_movers) - math.log(offered)
+        scores[at] += weights.log_v[partition.count[0] + (size == 0)]
+        scores[at] -= size_weight(weights, cluster, size)
+        if at < n_listed and cluster != origin and not is_visited(rng, offered, True):
+            scores[at] = -np.inf
         if scores[at] > -np.inf:
-            scores[at] += score_item(scorer, item, cluster)
+            for mover in range(n_movers):
+                room.targets[mover] = cluster
+            scores[at] += score_targets(weights, scorer, room.movers, room.targets, n_movers)
     total, _ = exponentiate(scores, count)
-    staying, unlisted, tilted = 0.0, 0.0, 0.0
+    if neighbours.key_index.learning_rate > 0.0 and len(neighbours.shares) and total > 0.0:
+        _note_shares(partition, neighbours, n_listed, count - (unused != NONE), total, room)
+
     usual = NONE if reference == NO_REFERENCE else partition.labels[reference]
-    usual = unused if reference == item else usual
+    usual = unused if reference == item and n_movers == 1 else usual
+    staying, tilted = 0.0, 0.0
     for at in range(count):
+        room.places[clusters[at]] = 0
         staying += scores[at] if clusters[at] == origin else 0.0
-        unlisted += scores[at] if at >= n_listed and clusters[at] != unused else 0.0
         scores[at] *= rate if clusters[at] == usual else 1.0
         tilted += scores[at]
     chosen = choose(rng, scores, count, tilted)
-    seat(partition, scorer, item, origin if chosen < 0 else clusters[chosen])
-    if chosen < 0:
-        return 0.0
-    note_unlisted(key_index, item, unlisted / total)
-    return max(1.0 - staying / total, 0.0)
+    for at in range(n_movers):
+        seat(partition, scorer, room.movers[at], origin if chosen < 0 else clusters[chosen])
+    return 0.0 if chosen < 0 else max(1.0 - staying / total, 0.0)
+
+
+@hot
+def _list_clusters(
+    partition: Partition, neighbours: Neighbours, n_movers: int, reference: int, room: _Candidates
+) -> int:
+    """Enter the clusters of the first mover's neighbours and reference, and count them."""
+    item, count = room.movers[0], 0
+    last = neighbours.starts[item + 1]
+    for at in range(neighbours.starts[item], last + (reference != NO_REFERENCE)):
+        other = neighbours.items[at] if at < last else reference
+        cluster, offered = partition.labels[other], 1.0
+        if cluster == NONE:
+            continue
+        if not room.places[cluster]:
+            room.clusters[count], room.offered[count], room.scores[count] = cluster, 0.0, 0.0
+            room.places[cluster] = count = count + 1
+        place = room.places[cluster] - 1
+        if at < last and len(neighbours.shares):
+            offered = min(_LEAST_OFFERED + _OFFERED * neighbours.shares[at], 1.0)
+        room.offered[place] = max(room.offered[place], offered)
+        if at < last and n_movers > 1:
+            room.scores[place] += math.log1p(-neighbours.follows[other])
+    return count
+
+
+@hot
+def _draw_clusters(
+    rng: np.random.Generator,
+    partition: Partition,
+    key_index: KeyIndex,
+    moving: tuple[int, int],
+    count: int,
+    room: _Candidates,
+) -> int:
+    """Enter the clusters of auxiliary items after ``count`` listed ones, and count them all."""
+    item, (origin, n_movers) = room.movers[0], moving
+    # A group takes several times as long to score, so it draws fewer.
+    n_auxiliary = max(count_auxiliary(key_index, item) // (n_movers * n_movers), 1)
+    n_keys = count_keys(key_index, item)
+    for turn in range(n_auxiliary):
+        cluster = origin
+        if turn > 0 or room.places[origin] or partition.sizes[origin] == 0:
+            other = draw_auxiliary(rng, key_index, item, n_keys)
+            # A label is mostly the number of a member, so these loads overlap with the next.
+            prefetch(key_index.keys, other * key_index.keys.shape[1])
+            prefetch(room.places, other)
+            prefetch(partition.sizes, other)
+            prefetch(partition.first, other)
+            prefetch(partition.after, other)
+            cluster = NONE if other == NONE else partition.labels[other]
+        if cluster != NONE and not room.places[cluster]:
+            expected = n_auxiliary * chance_of_cluster(key_index, partition, item, n_keys, cluster)
+            room.clusters[count], room.offered[count], room.scores[count] = cluster, expected, 0.0
+            count += 1
+    return count
+
+
+@hot
+def _note_shares(
+    partition: Partition,
+    neighbours: Neighbours,
+    n_listed: int,
+    n_occupied: int,
+    total: float,
+    room: _Candidates,
+) -> None:
+    """Learn from the weights of a visit which listed clusters are likely, and if others are."""
+    item, key_index, unlisted = room.movers[0], neighbours.key_index, 0.0
+    for at in range(n_listed, n_occupied):
+        unlisted += room.scores[at] / total
+    key_index.unlisted[item] += key_index.learning_rate * (unlisted - key_index.unlisted[item])
+    for at in range(neighbours.starts[item], neighbours.starts[item + 1]):
+        cluster = partition.labels[neighbours.items[at]]
+        if cluster != NONE:
+            share = room.scores[room.places[cluster] - 1] / total
+            neighbours.shares[at] += key_index.learning_rate * (share - neighbours.shares[at])
 
 
 @kernel

@@ -92,7 +92,7 @@ def make_schedule(
     activity = np.full(len(weights), np.nan) if activity is None else activity
     references = np.full(len(weights), NO_REFERENCE, np.int32) if references is None else references
     # The floor sinks slowly, because the first sweeps see parameters that are still far off.
-    floor = max(_RAREST, (1 + tuned_sweeps) ** -1.5, _FREE_VISITS / max(len(weights), 1))
+    floor = max(_RAREST, (1 + tuned_sweeps) ** -2.0, _FREE_VISITS / max(len(weights), 1))
     wanted = np.where(
         np.isnan(activity), weights, _RATE_FACTOR * (np.sqrt(activity) + 4 * activity)
     )

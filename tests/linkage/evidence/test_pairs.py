@@ -1,8 +1,11 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 import pymc_microcluster as pmc
+from pymc_microcluster.linkage.evidence.cells import _pairs
 from pymc_microcluster.linkage.evidence.cells._distribution import RecordObservations
+from pymc_microcluster.linkage.evidence.cells._scorer import KEEP
 from pymc_microcluster.linkage.evidence.cells._unmatched import unmatched_pairs
 from pymc_microcluster.linkage.reading._records import from_public
 
@@ -19,6 +22,28 @@ def test_nearly_all_true_pairs_are_listed_and_none_within_a_source():
     assert np.sum(truth[pairs[:, 0]] == truth[pairs[:, 1]]) >= 0.98 * 600
     assert np.all(table["source"].to_numpy()[pairs].sum(axis=1) == 1)
     assert np.all((weights > 0) & (weights <= 1))
+
+
+@pytest.mark.parametrize("distortion", [0.02, 0.45])
+def test_pairs_are_listed_under_the_rates_of_the_table_itself(distortion):
+    options = {"duplicates": 0.4, "missing": 0.0, "random_seed": 0}
+    table = pmc.datasets.simulate_records(2000, distortion=distortion, **options).data
+    records = from_public(pmc.encode_records(table))
+    guessed = RecordObservations.of(records).scorer(0)
+    fitted = _pairs._with_fitted_rates(np.random.default_rng(0), guessed, records.vocabulary, 2000)
+    errors = (np.abs(1 - x.rates[:, KEEP] - distortion).mean() for x in (fitted, guessed))
+    assert next(errors) < next(errors) / 3
+
+
+def test_the_search_in_parts_finds_the_same_on_any_cores(monkeypatch):
+    monkeypatch.setattr(_pairs, "_MANY", 0)
+    records = from_public(pmc.encode_records(pmc.datasets.simulate_records(2000, random_seed=0)[0]))
+    given = RecordObservations.of(records).scorer(0), records.vocabulary, 2000
+    whole, _ = _pairs.candidate_pairs(np.random.default_rng(0), *given)
+    monkeypatch.setattr(_pairs, "_PART", 300)
+    one, three = (_pairs.candidate_pairs(np.random.default_rng(0), *given, x) for x in (1, 3))
+    assert all(map(np.array_equal, one, three))
+    assert len(set(map(tuple, whole)) - set(map(tuple, one[0]))) < 0.02 * len(whole)
 
 
 def test_thousands_of_equal_rows_give_a_short_list_that_ignores_row_order():

@@ -15,6 +15,7 @@ from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._parameters import (
     ShardSummary,
     first_parameters,
+    reflect_singles,
     update_parameters,
 )
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, run_rounds
@@ -103,14 +104,18 @@ def test_parameters_given_the_labels(labels):
         (True, [0, 0, 0, 1, 0, 1], 2),
         (False, [0, 1, 0, 1, 2, 2], 2),
     ],
-    ids=["plain", "one per source", "two blocks", "blocks and sources", "packed blocks"],
+    ids=["laps", "one per source", "two blocks", "blocks and sources", "packed blocks"],
 )
 def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, monkeypatch):
     if one_per_source and blocks is None:
-        # As in a large table: few visits, and the fields' parameters in every other round.
+        # As in a large table: few visits, and the fields' parameters in few rounds.
         monkeypatch.setattr(_schedule, "_FREE_VISITS", 0)
         monkeypatch.setattr(_schedule, "_RATE_FACTOR", 0.3)
         monkeypatch.setattr(_shards, "_MANY_ROWS", 6)
+    elif blocks is None:
+        # As where few records are single: followers, and the share of singles between the laps.
+        monkeypatch.setattr(_shards, "_FEW_ALONE", np.inf)
+        monkeypatch.setattr(_shards, "_LAPS", 2)
     records, states = oracle.six_records(blocks=blocks), all_partitions(6)
     evidence, spec = cell_evidence(records, 6, one_per_source), RunSpec(6000, 100, 1, 1, seed=0)
     snapshot = run_rounds(evidence, spec, ThreadExecutor(1, 1), None, Phases(False))
@@ -124,6 +129,15 @@ def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, m
     log_weights, means = exact_posterior(records, states, sizes, one_per_source)
     assert_frequencies(canonical(labels), states, log_weights)
     assert_mean(columns(*parameters), special.softmax(log_weights) @ means)
+
+
+def test_the_reflected_share_of_singles_keeps_its_distribution():
+    bands, rng = cell_evidence(oracle.six_records(), 6).bands, np.random.default_rng(0)
+    counts, first = np.array([2.0, 9, 4, 0, 0, 1]), first_parameters(rng, 6, bands, 3)
+    old = rng.dirichlet(weights := bands.prior + counts, 4000)
+    new = [reflect_singles(first._replace(size_shares=x), bands, counts).size_shares for x in old]
+    assert_mean(np.log(new), special.digamma(weights) - special.digamma(weights.sum()))
+    assert stats.spearmanr(old[:, 0], np.array(new)[:, 0])[0] < -0.99
 
 
 def test_small_blocks_are_packed_evenly_and_never_split():

@@ -118,7 +118,13 @@ def move_and_jobs(name, chain, count):
     rarely = neighbours._replace(key_index=neighbours.key_index._replace(uniform_rate=0.3))
     keyed = index_pairs(PAIRS[:1], chain.n, KEYS[: chain.n])
     keyed.key_index.unlisted[:] = np.resize([0.0, 0.002, 0.01], chain.n)
+    by_lot = index_pairs(PAIRS, chain.n, KEYS[: chain.n])
+    by_lot.shares[:] = np.resize([0.0, 0.1, 0.02], len(by_lot.shares))
+    followed = by_lot._replace(follows=np.resize([0.9, 0.5, 0.7], chain.n))
     return {
+        "by lot": (reseat_nearby, items, by_lot),
+        "followers": (reseat_nearby, items, followed),
+        "followers, scheduled": (reseat_nearby, items, followed, by_item),
         "auxiliary": (reseat_nearby, items, keyed),
         "auxiliary, scheduled": (reseat_nearby, items, keyed, by_item),
         "enumerate, scheduled": (redraw_unions, pairs, 7, by_pair),
@@ -160,6 +166,9 @@ USES = {
     "nearby": ["free", "few labels", "sources", "table", "bounds", "loose"],
     "auxiliary": ["free", "sources", "loose"],
     "auxiliary, scheduled": ["free", "table"],
+    "by lot": ["free", "loose"],
+    "followers": ["free", "large", "sources", "table", "bounds"],
+    "followers, scheduled": ["free", "large"],
     "enumerate, scheduled": ["free", "table"],
     "split and merge, scheduled": ["large", "loose"],
     "nearby, scheduled": ["free", "table"],
@@ -177,7 +186,7 @@ def test_move_keeps_the_target(move, case):
     assert_frequencies(after, *target(case)[1:3])
 
 
-@pytest.mark.parametrize("move", [move for move in USES if "scheduled" not in move])
+@pytest.mark.parametrize("move", [m for m in USES if "scheduled" not in m and m != "followers"])
 def test_one_update_is_reversible(move):
     """The correction for other terms of a model needs more than invariance."""
     case = {"repartition": "1 or 3, table"}.get(move, "bounds")
@@ -215,6 +224,18 @@ def test_state_equals_one_recomputed_from_the_labels(case, moves, seed):
         while item != NONE:
             members, item = [*members, item], partition.after[item]
         assert sorted(members) == np.flatnonzero(labels == cluster).tolist()
+
+
+def test_followers_move_where_no_item_can_move_alone():
+    chain, _ = new_chain("1 or 3")
+    neighbours = index_pairs(PAIRS, chain.n)._replace(follows=np.full(chain.n, 0.5))
+    # Item 2 leaves a single item behind only if it takes item 3 along, and then joins item 0.
+    start, seen = np.array([0, 1, 2, 2, 2, 3]), set()
+    for _ in range(200):
+        chain.assign(start)
+        chain.run(reseat_nearby, np.array([2]), neighbours)
+        seen.add(tuple(canonical(chain.labels[None])[0]))
+    assert {(0, 1, 2, 2, 2, 3), (0, 1, 0, 0, 2, 3)} <= seen
 
 
 def test_forbidden_labels_are_not_taken_on():

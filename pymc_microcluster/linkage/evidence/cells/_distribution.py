@@ -88,7 +88,7 @@ class RecordObservations(Observations):
         scorer.clusters[:, FRESH] = 0
 
     def similar_pairs(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        return candidate_pairs(rng, self.scorer(0), self.vocabulary.offsets, len(self.codes))
+        return candidate_pairs(rng, self.scorer(0), self.vocabulary, len(self.codes))
 
     def log_likelihood(
         self,

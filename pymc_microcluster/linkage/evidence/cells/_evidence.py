@@ -49,9 +49,11 @@ class CellShard:
         cells = blocks[:, None].astype(np.int64) * (codes.max() + 1) + codes
         return np.where(codes < 0, -1, pd.factorize(cells.ravel())[0].reshape(cells.shape))
 
-    def pairs(self, rng: np.random.Generator, n_table: int) -> tuple[np.ndarray, np.ndarray]:
-        offsets = self.records.vocabulary.offsets
-        return candidate_pairs(rng, self.observations().scorer(0), offsets, n_table)
+    def pairs(
+        self, rng: np.random.Generator, n_table: int, cores: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        scorer, vocabulary = self.observations().scorer(0), self.records.vocabulary
+        return candidate_pairs(rng, scorer, vocabulary, n_table, cores)
 
     def tallies(self, rng: np.random.Generator, scorer: Any) -> Tallies:
         return sample_tallies(rng, scorer)

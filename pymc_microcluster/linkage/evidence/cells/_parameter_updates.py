@@ -1,4 +1,4 @@
-"""Updating each field's parameters from its tallies, at a cost that does not grow with n."""
+"""Updating each field's parameters from its tallies, without reading the records."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from pymc_microcluster.numerics._random import accept, log_add
 #: The parameters of a beta distribution, a Dirichlet and a normal for the logarithm.
 DISTORTION_PRIOR, SLIP_PRIOR, CONCENTRATION_PRIOR = (1.0, 9.0), (1.0, 1.0, 1.0, 1.0), (2.0, 1.0)
 SLIPS = ["closest", "close", "loose", "unrelated"]
-_PASSES = 6
+#: The steps shrink with the root of the number of cells, so their passes grow with it.
+_FEWEST_PASSES, _PASSES_PER_ROOT = 6, 1 / 3
 
 
 class FieldPriors(NamedTuple):
@@ -61,7 +62,11 @@ def update_fields(
                 row[REDRAW], row[grade] = log_add(row[REDRAW], row[grade]), -np.inf
 
         current = _log_target(row, powers, field, tallies, priors, weights)
-        for step in range(_PASSES * (KEEP + 3)):
+        cells = 0.0
+        for cell in range(tallies.urns.shape[2]):
+            cells += tallies.urns[field, ALL_CELLS, cell]
+        passes = max(_FEWEST_PASSES, int(_PASSES_PER_ROOT * math.sqrt(cells)))
+        for step in range(passes * (KEEP + 3)):
             moved, information = step % (KEEP + 3), 0.0
             for outcome in range(KEEP):
                 if moved in (outcome, KEEP):

@@ -27,6 +27,7 @@ from pymc_microcluster.likelihoods._members import (
 )
 from pymc_microcluster.linkage.reading._similarity import N_GRADES
 from pymc_microcluster.linkage.reading._vocabulary import Vocabulary
+from pymc_microcluster.numerics._simd import prefetch
 from pymc_microcluster.samplers.partition._scorer import register_scorer
 
 #: Columns of ``rates``. The first ``N_GRADES`` are the chances of a slip of each grade.
@@ -136,6 +137,17 @@ def grade_of(starts: np.ndarray, similar: np.ndarray, value: int, other: int) ->
 
 
 @hot
+def fetch_values(scorer: RecordScorer, item: int) -> None:
+    """Start to load what is known of a record's values, or each search would wait on its own."""
+    for field in range(scorer.codes.shape[1]):
+        value = max(scorer.codes[item, field], 0)
+        first, count = scorer.starts[value], scorer.starts[value + 1] - scorer.starts[value]
+        prefetch(scorer.table, value * (1 + N_GRADES))
+        for eighth in range(1, 8, 2):
+            prefetch(scorer.similar, first + (count * eighth >> 3))
+
+
+@hot
 def chance_same(table: np.ndarray, rates: np.ndarray, field: int, value: int) -> float:
     """Return ``P(value | value)``. A slip with nowhere to go leaves the value as it is."""
     chance = rates[field, KEEP] + rates[field, REDRAW] * table[value, 0]
@@ -187,9 +199,14 @@ def may_join(links: np.ndarray, item: int, other: int) -> bool:
 
 @hot
 def _score(scorer: RecordScorer, item: int, cluster: int) -> float:
+    # A label is mostly the number of a member.
+    prefetch(scorer.links, cluster * scorer.links.shape[1])
+    prefetch(scorer.codes, cluster * scorer.codes.shape[1])
+    prefetch(scorer.lifts, cluster)
     head, size = scorer.clusters[cluster, HEAD], scorer.clusters[cluster, SIZE]
     if size == 0:
         return 0.0
+    fetch_values(scorer, item)
     member, lifts = head, 0.0
     while member >= 0:
         if not may_join(scorer.links, item, member):
@@ -272,6 +289,7 @@ def refresh(scorer: RecordScorer, cluster: int) -> None:
     """Make the holders, counts and terms of a cluster's members current."""
     if scorer.clusters[cluster, FRESH]:
         return
+    fetch_values(scorer, wide(scorer.clusters[cluster, HEAD]))
     for field in range(scorer.codes.shape[1]):
         scorer.first_holder[cluster, field], member = -1, scorer.clusters[cluster, HEAD]
         while member >= 0:

@@ -26,7 +26,7 @@ from pymc_microcluster.linkage.evidence.cells._scorer import (
 from pymc_microcluster.samplers.partition._scorer import Scorer, score_item
 from pymc_microcluster.samplers.partition._scorer_pointers import BoundScorer
 
-#: The members of a group of at most this many records count as unmatched.
+#: The members of a larger group never count as unmatched.
 _UNMATCHED_GROUP = 2
 #: An unmatched record is scored against this many groups, and keeps this many.
 _TRIED, _KEPT = 100, 24
@@ -48,16 +48,18 @@ class _Holders(NamedTuple):
 def unmatched_pairs(scorer: RecordScorer, matches: np.ndarray) -> np.ndarray:
     """Pair each unmatched record with a member of its likeliest groups, which ``matches`` connect.
 
-    There are no such pairs if half the records are unmatched, for then small entities are normal.
+    Only the smallest groups count as unmatched, as long as they hold fewer than half the records.
+    If more are alone, that is normal, and there are no such pairs.
     """
     n = len(scorer.codes)
     groups = _groups(matches, n)
-    unmatched = np.flatnonzero(np.bincount(groups)[groups] <= _UNMATCHED_GROUP)
-    if not 0 < len(unmatched) < n / 2:
+    sizes = np.bincount(groups)[groups]
+    unmatched = np.flatnonzero((sizes <= _UNMATCHED_GROUP) & (sizes < np.median(sizes)))
+    if not len(unmatched):
         return np.empty((0, 2), np.int64)
     # An unmatched record is more distorted than most records.
-    rates = scorer.rates * 2
-    rates[:, KEEP], rates[:, CONCENTRATION] = 1 - rates[:, :KEEP].sum(axis=1), 5.0
+    rates = scorer.rates * 2 / (2 - scorer.rates[:, [KEEP]])
+    rates[:, KEEP], rates[:, CONCENTRATION] = rates[:, KEEP] / 2, 5.0
     clusters = np.zeros((groups.max() + 1, scorer.clusters.shape[1]), np.int32)
     room = {"clusters": clusters, "first_holder": np.empty((len(clusters), len(rates)), np.int32)}
     scorer = scorer._replace(rates=rates, links=scorer.links.copy(), **room)

@@ -60,7 +60,9 @@ class PairShard:
     def keys(self) -> None:
         return None
 
-    def pairs(self, rng: np.random.Generator, n_table: int) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(
+        self, rng: np.random.Generator, n_table: int, cores: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Pair each row with a member of every entity that a reading offers it, by its doubt."""
         n, keys, weights = len(self._limits.blocks), [], []
         for reading in self.readings:
