@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 COMMANDS = ("deduplicate", "groups", "documents", "survey")
+_REPEATABLE = ("COLUMNS", "QUOTA", "ROUNDS", "WEIGHTS")
 _SAMPLING = ("random_seed", "draws", "tune", "chains", "cores")
 
 
@@ -43,12 +44,12 @@ class _WorkflowArgument(argparse.Action):
         given = options.workflow = dict(options.workflow)
         if value is self.const or self.nargs == 0:
             value = self.const
-        elif self.metavar == "COLUMNS":
+        elif self.metavar in _REPEATABLE:
             value = [value]
         earlier = given.setdefault(self.dest, value)
         if earlier == value:
             return
-        if self.metavar == "COLUMNS" and True not in (earlier, value):
+        if self.metavar in _REPEATABLE and True not in (earlier, value):
             value = earlier + value
         elif type(earlier) is type(value) is dict and not earlier.keys() & value.keys():
             value = earlier | value
@@ -176,8 +177,22 @@ def _groups(group: Any) -> None:
     _flag(group, "--apart", "COLUMNS", "rows with the same value here are in different groups")
     _flag(group, "--weights", "COLUMN", "how much each row counts towards the sizes")
     _flag(group, "--allowed", "COLUMN", "the groups that each row may join; an empty cell is any")
+    _flag(
+        group, "--choices", "COLUMNS", "columns that name the groups that a row wants, best first"
+    )
+    purpose = "columns that name other rows to be with; add a strength to avoid, as in rivals=-1"
+    _flag(group, "--wishes", "COLUMNS", purpose)
+    purpose = "earlier groups, as columns or earlier outputs; few pairs meet again"
+    _flag(group, "--met-before", "ROUNDS", purpose)
+    _flag(group, "--previous", "ROUND", "earlier groups, as a column or an output; few rows move")
+    purpose = "a level's count in each group, as in role=driver:1..2, role=driver:1.. or role:..2"
+    _flag(group, "--quotas", "QUOTA", f"{purpose}; may be repeated")
+    purpose = "no group has exactly one row of a level; for one level, as in sex=f"
+    _flag(group, "--never-alone", "COLUMNS", purpose)
+    _flag(group, "--importance", "WEIGHTS", "the weights of goals and columns: wishes=2,age=0.5")
+    _flag(group, "--coordinates", "COLUMNS", "the latitude and the longitude, in degrees")
     _flag(group, "--covariance", None, "the groups' shape", choices=("spherical", "diag", "tied"))
-    purpose = "keep the columns' own scales, as for map coordinates"
+    purpose = "keep the columns' own scales, if all have one unit"
     _flag(group, "--no-standardize", None, purpose, dest="standardize", nargs=0, const=False)
     _flag(group, "--restarts", "N", "the number of k-means runs that look for a start")
 

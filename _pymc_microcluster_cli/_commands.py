@@ -9,14 +9,14 @@ import pandas as pd
 import pymc_microcluster as pmc
 from _pymc_microcluster_cli._answers import Answers
 from _pymc_microcluster_cli._deduplication import deduplicate, read_prefer
+from _pymc_microcluster_cli._groups import form_groups
 from _pymc_microcluster_cli._inputs import (
     find_column,
     find_columns,
-    read_allowed,
     read_embeddings,
     read_fields,
     read_files,
-    read_previous,
+    read_output,
     with_keys,
 )
 from _pymc_microcluster_cli._outputs import (
@@ -28,10 +28,9 @@ from _pymc_microcluster_cli._outputs import (
 from pymc_microcluster.tables._frames import list_columns
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits
-from pymc_microcluster.workflows.groups._rule_arguments import check_keys, lists_in_column
 
-_KEYS = ("source", "together", "apart", "block_on", "must_agree", "allowed")
-_COLUMNS = (*_KEYS, "weights", "shared", "balance")
+_KEYS = ("source", "together", "apart", "block_on", "must_agree", "allowed", "choices")
+_COLUMNS = (*_KEYS, "weights", "shared", "balance", "coordinates")
 
 
 def run(options: Namespace) -> None:
@@ -55,14 +54,19 @@ def run(options: Namespace) -> None:
             added["source"] = pd.Series(sources, file.table.index)
             arguments.setdefault("source", added["source"])
         options.prefer = read_prefer(options, file.table, arguments.get("source"))
-        if "previous" in arguments:
-            arguments["previous"] = read_previous(arguments["previous"], "entity", options)
+        if earlier := arguments.get("previous"):
+            is_saved = earlier.suffix.lower() == ".npz"
+            arguments["previous"] = (
+                pmc.load(earlier)
+                if is_saved
+                else read_output("--previous", earlier, "entity", options)
+            )
         elif options.changes:
             raise ValueError("--changes compares with an earlier run, so it needs --previous.")
         result = deduplicate(options, file.table, arguments, answers)
     else:
-        workflow = {"groups": _groups, "documents": _documents, "survey": _survey}[options.command]
-        result = workflow(options, file, arguments)
+        workflow = {"groups": form_groups, "documents": _documents, "survey": _survey}
+        result = workflow[options.command](options, file, arguments)
     added |= {result.labels.name: result.labels, "confidence": result.confidence.round(4)}
     if options.command == "deduplicate" and "previous" in arguments:
         # Without this, the id of an entity that has vanished could be given again next time.
@@ -90,25 +94,6 @@ def _with_columns(given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
         elif isinstance(value, dict) and isinstance(given.get("k"), int):
             arguments[name] = {int(g) if g.isdecimal() else g: x for g, x in value.items()}
     return arguments
-
-
-def _groups(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> Any:
-    table, spent = file.table, []
-    if column := arguments.get("allowed"):
-        arguments["allowed"] = read_allowed(file.cells[column], arguments["k"])
-        spent.append(column)
-    for name in ("together", "apart"):
-        if len(columns := arguments.get(name, [])) == 1:
-            arguments[name] = columns[0]
-        elif columns:
-            for column in columns:
-                check_keys(name, table, column)
-            lists = [rows for column in columns for rows in lists_in_column(table[column]).split()]
-            arguments[name] = [table.index[rows].tolist() for rows in lists]
-            spent += columns
-    if spent and isinstance(fields := arguments.get("fields", {}), dict):
-        arguments["fields"] = dict.fromkeys(spent, "ignore") | fields
-    return pmc.form_groups(file.table, **arguments)
 
 
 def _documents(options: Namespace, file: TableFile, arguments: dict[str, Any]) -> Any:

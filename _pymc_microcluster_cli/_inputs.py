@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import pymc_microcluster as pmc
-from pymc_microcluster.tables._cells import fold, quoted
+from pymc_microcluster.tables._cells import fold
 from pymc_microcluster.tables._frames import list_columns
-from pymc_microcluster.tables._keys import key_text, read_keys
-from pymc_microcluster.tables._options import split_cells
+from pymc_microcluster.tables._keys import read_keys
 from pymc_microcluster.tables.files._read import TableFile, read_file
 
 _READING = ("sheet", "separator", "encoding", "decimal", "header_line")
@@ -103,36 +101,17 @@ def read_fields(values: list[str], table: pd.DataFrame) -> list[str] | dict[str,
     return kinds
 
 
-def read_allowed(cells: pd.Series, k: int | list[str]) -> np.ndarray:
-    """Turn cells such as "red" or "red, blue" into a table of the groups that each row may join."""
-    groups = [key_text(name) for name in (range(k) if isinstance(k, int) else k)]
-    allowed = np.ones((len(cells), len(groups)), bool)
-    for position, listed in enumerate(split_cells(cells, groups)):
-        if unknown := [name for name in listed if key_text(name) not in groups]:
-            raise ValueError(
-                f"--allowed has {quoted(unknown[0])} in row {cells.index[position]}, but the "
-                f"groups are {groups}."
-            )
-        if listed:
-            allowed[position] = np.isin(groups, list(map(key_text, listed)))
-    if allowed.all():
-        warnings.warn(f"--allowed names {cells.name!r}, which rules nothing out.", stacklevel=1)
-    return allowed
+def read_output(flag: str, path: Path, column: str, options: Namespace) -> pd.DataFrame:
+    """Return an earlier output, with its answers under the name ``column``.
 
-
-def read_previous(path: Path, column: str, options: Namespace) -> Any:
-    """Return an earlier run's saved result, or its output with the ids under the name ``column``.
-
-    The output has numbered a new column's name if its input had that name already.
+    An output has numbered the name of a new column if its input had that name already.
     """
-    if path.suffix.lower() == ".npz":
-        return pmc.load(path)
     table = read_file(path, decimal=options.decimal).table
     for wanted in column, f"next_{column}":
         if found := [name for name in table if re.fullmatch(rf"{wanted}(_\d+)?", name.lower())]:
             table = table.drop(columns=found[:-1]).rename(columns={found[-1]: wanted})
     if column not in table:
-        raise ValueError(f"--previous needs an earlier output, but {path} has no column {column}.")
+        raise ValueError(f"{flag} needs an earlier output, but {path} has no column {column}.")
     return table
 
 
@@ -155,7 +134,7 @@ def read_embeddings(path: Path) -> Any:
 def split_names(values: list[str], table: pd.DataFrame) -> list[str]:
     """Split lists at their commas, unless a comma is part of a column's name."""
     keys = set(map(_key, table))
-    whole = [{_key(value), _key(value.rpartition("=")[0])} & keys for value in values]
+    whole = [{_key(value), _key(re.sub("=[^=,]*$", "", value))} & keys for value in values]
     lists = [[value] if own else value.split(",") for value, own in zip(values, whole, strict=True)]
     return [part.strip() for parts in lists for part in parts]
 

@@ -12,7 +12,10 @@ from typing import Any
 #: they are taken for flags only where they are set.
 _WORDS = "decimal|encoding|sheet|separator|fields|draws|shared|source|balance|weights|embeddings"
 #: These are flags where they are the subject of a message.
-_SUBJECTS = "together|apart|allowed|weights|prefer|previous|target|draws|tune|chains|cores"
+_SUBJECTS = (
+    "together|apart|allowed|weights|choices|wishes|quotas|importance|coordinates|previous|prefer"
+    "|target|draws|tune|chains|cores"
+)
 _PYTHON = re.compile(
     rf"fields=\{{'(?P<column>[^']*)': '(?P<kind>\w+)'\}}|(?<!\w)'[^']*'"
     rf"|(?<![\w./\\-])(?P<name>[a-z]+(?:_[a-z]+)+|(?:k|{_WORDS})(?==))\b(?!\.\w|[/\\])(?P<equals>=(?=\w)|=)?"
@@ -32,6 +35,9 @@ _PHRASES: dict[str, Any] = {
     r"(^|\banother )k\b": r"\1-k",
     rf"(^|, but )({_SUBJECTS}) ": r"\1--\2 ",
     r"give deduplicate a --source": "give --source",
+    r"Give their names as k\.": "Give their names with -k.",
+    r"\bcovariance=['\"](\w+)['\"]": r"--covariance \1",
+    r"\n *": " ",
     r"^reliability ": "--reliability ",
     r"update\(together=.*?\) or update\(apart=\[\[.*?\]\]\)": "--ask or --answers",
     r"see the result's teach\(\), or its questions\(\) and update\(\)": "use --ask or --report",

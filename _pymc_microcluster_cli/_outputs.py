@@ -25,10 +25,12 @@ from pymc_microcluster.tables._cells import factorize_cells
 from pymc_microcluster.tables._values import Notation
 from pymc_microcluster.tables.files._read import TableFile
 from pymc_microcluster.tables.files._write import check_fits, check_format, write_table
+from pymc_microcluster.workflows.groups._goal_report import describe_goals
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 #: The summary lists at most this many clusters or columns.
 _SHOWN = 20
+_GOALS = {"choices", "wishes", "met_before", "previous", "quotas", "never_alone"}
 _WIDEST = 60
 _TOO_WIDE = ["stable", "typical_documents"]
 
@@ -48,10 +50,12 @@ def check_outputs(options: Namespace) -> None:
     continued.append(("--checkpoint", options.workflow.get("checkpoint")))
     inputs = [*options.files, options.workflow.get("embeddings")]
     taken = {check_path("FILE", path): "the input" for path in inputs if path}
-    # An output or a saved result may be brought up to date in place.
+    # An output or a saved result may be brought up to date in place, but earlier rounds stay.
     earlier = options.workflow.get("previous")
-    if isinstance(earlier, Path) and earlier not in (options.output, options.save):
+    if earlier and Path(earlier) not in (options.output, options.save):
         taken.setdefault(check_path("--previous", earlier), "--previous")
+    for names in options.workflow.get("met_before", []):
+        taken |= {check_path("FILE", x): "--met-before" for x in (names, *names.split(","))}
     for flag, given in [*replaced.items(), *continued]:
         if given is None:
             continue
@@ -240,6 +244,8 @@ def print_summary(options: Namespace, file: TableFile, result: Any, written: lis
         _print_table(
             table.iloc[:, :8].reset_index(allow_duplicates=True), limit=_SHOWN, index=False
         )
+        if options.workflow.keys() & _GOALS:
+            say("\n".join(["Goals:", *(f"  {line}" for line in describe_goals(result.goals)), ""]))
     say(f"Rows with a confidence below 0.8: {doubtful:,} of {rows:,}.")
     if doubtful and getattr(result, "balance", None) is not None:
         say("Many different groups would be as well balanced, so a low confidence is expected.")
