@@ -15,24 +15,24 @@ from records import read
 import pymc_microcluster as pmc
 
 #: For the simulated sets, which are many and small.
-SHORT: Any = {"draws": 100, "tune": 50, "cores": 1, "progressbar": False}
+SHORT: Any = {"draws": 100, "tune": 50, "chains": 1}
 
 
 def run(table: pd.DataFrame, seed: int, **options: Any) -> pmc.DeduplicationResult:
     """Make the one call. A file with a column ``source`` holds clean sources."""
     options |= {"source": "source", "one_per_source": True} if "source" in table else {}
-    return pmc.deduplicate(table, random_seed=seed, **{"progressbar": False} | options)
+    return pmc.deduplicate(table, random_seed=seed, progressbar=False, **options)
 
 
 def ids(arguments: argparse.Namespace) -> None:
-    """Shuffle each file, drop 1% of its rows and reset its index, and run it with another seed."""
+    """Shuffle each file, drop 1% of its rows, and run it with another seed."""
     rows, present = [], (path.stem for path in arguments.data.glob("records/*.csv"))
     for name in arguments.files or sorted(present, key=str.lower):
         table = read(arguments.data, name)[0]
         options = {"draws": 50} if len(table) > 50_000 else {}
         first = run(table, arguments.seed, **options)
         kept = table.sample(frac=0.99, random_state=arguments.seed)
-        second = run(kept.reset_index(drop=True), arguments.seed + 1, previous=first, **options)
+        second = run(kept, arguments.seed + 1, previous=first, **options)
         share = np.mean(second.labels.to_numpy() == first.labels[kept.index].to_numpy())
         rows.append({"File": name, "Kept": f"{share:.2%}", "Changes": len(second.changes)})
         print(*rows[-1].values(), flush=True)
@@ -103,7 +103,8 @@ def population(arguments: argparse.Namespace) -> None:
                 draws = result.population_size(dependence=dependence, random_seed=seed)
                 found.append(np.quantile(draws, [0.025, 0.5, 0.975]))
         for dependence, found in intervals.items():
-            rows.append({"Log odds ratio": together, "dependence": dependence} | held(found, size))
+            case = {"Log odds ratio": together, "dependence": str(dependence)}
+            rows.append(case | held(found, size))
     print_table(rows, f"{arguments.sets} sets of three lists")
 
 
@@ -119,14 +120,15 @@ def regression(arguments: argparse.Namespace) -> None:
     intervals, seconds = [], []
     for seed in range(arguments.seed, arguments.seed + arguments.sets):
         began = time.perf_counter()
-        slopes = joint_slopes(np.random.default_rng(seed), arguments.rows // 2)
+        slopes = joint_slopes(np.random.default_rng(seed), arguments.rows // 2, arguments.chains)
         seconds.append(time.perf_counter() - began)
         intervals.append(np.quantile(slopes, [0.025, 0.5, 0.975]))
+        print(intervals[-1].round(2), flush=True)
     row = held(intervals, 2.0) | {"First, s": seconds[0], "Median, s": np.median(seconds)}
     print_table([row], f"{arguments.sets} sets of {arguments.rows:,} rows")
 
 
-def joint_slopes(rng: np.random.Generator, n: int) -> np.ndarray:
+def joint_slopes(rng: np.random.Generator, n: int, chains: int) -> np.ndarray:
     """Sample two files of ``n`` rows, which share 80% of their people and have n / 2 names."""
     x, name = rng.normal(size=2 * n), rng.integers(n // 2, size=2 * n)
     second = np.arange(n // 5, n + n // 5)
@@ -137,11 +139,12 @@ def joint_slopes(rng: np.random.Generator, n: int) -> np.ndarray:
         unlinked = pm.Normal.dist(0, spread := pm.math.sqrt(slope**2 + sigma**2))
         pm.Normal("y", 0, spread, observed=y)
         linked = pm.Normal.dist(slope * x[left], sigma)
-        scores = np.log(n // 2) + pm.logp(linked, y[right]) - pm.logp(unlinked, y[right])
+        # The name is one in n / 2, and two rows of one person are sure to be in different files.
+        scores = np.log(n // 2 * 2) + pm.logp(linked, y[right]) - pm.logp(unlinked, y[right])
         z = pmc.ESC("z", 2 * n, [1 / 3, 2 / 3])
         pairs = np.column_stack([left, n + right])
-        pmc.PairEvidence("links", z, (pairs, scores + np.log(2)), default=-np.inf)
-        options: Any = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": rng}
+        pmc.PairEvidence("links", z, (pairs, scores), default=-np.inf)
+        options: Any = {"chains": chains, "cores": 1, "progressbar": False, "random_seed": rng}
         idata = pm.sample(300, tune=200, compute_convergence_checks=False, **options)
     return idata.posterior["slope"].to_numpy()
 
@@ -154,6 +157,7 @@ if __name__ == "__main__":
     parser.add_argument("--files", nargs="+")
     parser.add_argument("--register", type=int, default=1_000_000, help="rows, for batch")
     parser.add_argument("--rows", type=int, default=2000, help="for regression")
+    parser.add_argument("--chains", type=int, default=2, help="for regression")
     parser.add_argument("--sets", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -134,7 +134,7 @@ def _logp(
     # No pair may be NaN or certain, linked or not, since a step would go on to link it.
     is_legal = scores.max(initial=default) < np.inf
     for keys, allowed in ((blocks, count), (sources, np.sum(sources >= 0))):
-        is_legal &= len(np.unique((labels * (int(keys.max()) + 1) + keys)[keys >= 0])) == allowed
+        is_legal &= len(pd.unique((labels * (int(keys.max()) + 1) + keys)[keys >= 0])) == allowed
     value = float((2 * totals / sizes).sum()) if is_legal else -np.inf
     return value, 2 * linked / sizes[labels[pairs[:, 0]]], (2 * unlisted / sizes).sum()
 

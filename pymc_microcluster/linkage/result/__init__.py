@@ -1,1 +1,1 @@
-"""What ``deduplicate`` returns. Start with ``_result``."""
+"""What ``deduplicate`` returns. Start with ``_result``; its fields are in ``_linkage``."""

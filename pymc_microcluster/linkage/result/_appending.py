@@ -137,7 +137,7 @@ def _encode(fitted: Records, old: np.ndarray, new: Cells, part: Records) -> Reco
         counts, theirs = column.counts(), fitted.vocabulary.table[low:high]
         holders = np.append(counts, 0)[known]
         single, repeated = rarest(field.kind, counts, theirs[:-1, 0])
-        is_repeated = holders + field.column.take(np.s_[len(old) :]).counts() > 1
+        is_repeated = holders + field.column.take(np.arange(len(old), len(part))).counts() > 1
         table[own, 0] = np.select([holders > 1, is_repeated], [theirs[known, 0], repeated], single)
         # A value is similar to more values of the whole table than of this part.
         chances = np.stack([table[own, 1:], theirs[known, 1:]])
@@ -156,7 +156,8 @@ def _sample(
 ) -> np.ndarray:
     """Return the part's draws, from a start in which its old rows have the labels ``last``."""
     posterior, counts, rows = result.idata.posterior, result._counts, evidence.rows
-    n, n_table, bands = len(evidence.records), len(result.labels), result._problem.evidence.bands
+    n, bands = len(evidence.records), result._problem.evidence.bands
+    n_table = len(result.labels) + n
     alone = n_table + np.arange(last.shape[1], n)
     start = np.array([legal_start(evidence.links, np.append(x, alone))[rows] for x in last])
     links = None if evidence.links.is_empty else links_among(evidence.links, rows)
