@@ -120,8 +120,8 @@ def deduplicate(
     draws, tune : int, optional
         For each chain, the draws to keep and those to discard first. By default 500 and 250,
         then 250 and 50 above 5,000 records, 200 and 40 above 20,000, and 150 and 40 above
-        500,000. Text and look-alikes get
-        250 draws, eight under each reading of the table, and need no more than 4 to tune.
+        500,000. Text and look-alikes get 250 draws, eight under each reading of the table, and
+        need no more than 4 to tune.
     sweeps : int
         Passes over the records for each draw. More passes mix better at no cost in memory.
     chains : int

@@ -75,7 +75,7 @@ def _with_fitted_rates(
     step, guess = 1 + n * n_fields // _SAMPLED, scorer.rates[:, : KEEP + 1]
     orders = _orders(rng, scorer, vocabulary.offsets, n_fields)
     pairs = np.vstack([np.column_stack([rows[:-1:step], rows[1::step]]) for rows in orders])
-    pairs = pairs[first_of_each(pack(*pairs.T, n))]
+    pairs = pairs[first_of_each(pack(pairs[:, 0], pairs[:, 1], n))]
     # The levels up to EQUAL are in the order of the rates.
     levels = compare_cells(vocabulary, scorer.codes, pairs)[0].T
     scorer, odds = scorer._replace(rates=scorer.rates.copy()), 1 / n_table
