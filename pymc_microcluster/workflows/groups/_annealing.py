@@ -58,7 +58,7 @@ def anneal(
         features, targets = balance.features * boost, balance.targets * boost
         target = target._replace(balance=balance._replace(features=features, targets=targets))
     sampler, has_goals = GroupSampler(target, by_swaps=True), priorities.warmest < 1
-    most = _MOST_SWEEPS * (_WITH_GOALS if has_goals else 1)
+    most = min(_MOST_SWEEPS * (_WITH_GOALS if has_goals else 1), _FEWEST_SWEEPS * starts.shape[1])
     sweeps = int(np.clip(_VISITS / starts.size, _FEWEST_SWEEPS, most))
     powers = np.append(
         np.geomspace(priorities.warmest, _FREEZING, sweeps - sweeps // 5),
@@ -73,9 +73,12 @@ def anneal(
         for sweep, power in enumerate(powers, 1 - sweeps):
             # The answer's own weights come in by degrees.
             share = np.clip(np.log(power) / np.log(_FREEZING), 0, 1)
-            favour = 1.0 if target.mixture is None else GOALS_FIRST**share
             likeness = min(power, coldest) * priorities.likeness**share
-            sampler.temper(rng, labels, likeness, favour * power)
+            if has_goals:
+                sampler.temper(rng, labels, likeness / GOALS_FIRST, power)
+            else:
+                favour = 1.0 if target.mixture is None else GOALS_FIRST**share
+                sampler.temper(rng, labels, likeness, favour * power)
             if sweep % _BETWEEN_EXCHANGES == 0 and (share == 1 or not has_goals):
                 sampler.improve(labels, _EXCHANGES)
             if share > 0.5 and (merit := _merit(target, priorities, labels)) > top:

@@ -76,8 +76,8 @@ NO_GOALS = Goals()
 
 
 def unit_weight(k: int) -> float:
-    """Return a log-weight that can stand against the number of other groups open to a row."""
-    return 1 + 0.7 * np.log(k)
+    """Return about the highest log-weight of a goal under which ``k`` groups still mix."""
+    return 0.4 + 0.28 * np.log(k)
 
 
 def goal_columns(table: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, list[Any]]:

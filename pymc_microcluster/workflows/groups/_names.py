@@ -22,11 +22,11 @@ def name_key(name: Any) -> str:
 
 
 def find_names(
-    subject: str, typed: Sequence[Any], names: Sequence[Any], noun: str, rows: Any = None
+    subject: str, typed: Sequence[Any], names: Sequence[Any], noun: str, places: Any = None
 ) -> np.ndarray:
     """Return the position in ``names`` of each typed one, or raise and suggest the nearest.
 
-    ``rows`` has the label of the row in which each was typed, if they come from a table.
+    ``places`` has the column and the row in which each was typed, if they come from a table.
     """
     bearers: dict[str, list[int]] = {}
     for position, name in enumerate(names):
@@ -45,27 +45,32 @@ def find_names(
         return found
     lines = []
     for at, matches in faults[:_SHOWN]:
-        where = "" if rows is None else f" in row {_shown(rows[at])}"
+        where = "" if places is None else " in column {}, row {},".format(*map(_shown, places[at]))
         if matches:
             spelled = ", ".join(dict.fromkeys(_shown(names[one]) for one in matches[:4]))
             fault = f"fits {len(matches)} {noun}s ({spelled}). Give each a name of its own."
         else:
             nearest = process.extractOne(name_key(typed[at]), list(bearers), scorer=_nearness)
             guess = nearest and f" Did you mean {_shown(names[bearers[nearest[0]][0]])}?"
-            fault = f"is no {noun}.{guess or ''}"
+            fault = f"names no {noun}.{guess or ''}"
         lines.append(f"{_shown(typed[at])}{where} {fault}")
     lines += [f"There are {len(faults) - _SHOWN:,} more."] * (len(faults) > _SHOWN)
     raise ValueError("\n  ".join([f"{subject} has names that cannot be matched:", *lines]))
 
 
 def find_in_cells(
-    argument: str, column: pd.Series, names: Sequence[Any], noun: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each name in a column's cells, its row's position and its own in ``names``."""
-    cells = split_cells(column, names)
-    owners = np.repeat(np.arange(len(cells)), list(map(len, cells)))
-    subject, typed = f"Column {column.name!r} of {argument}", list(itertools.chain(*cells))
-    return owners, find_names(subject, typed, names, noun, column.index[owners].tolist())
+    argument: str, table: pd.DataFrame, names: Sequence[Any], noun: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the positions of each typed name's column, of its row, and of itself in ``names``."""
+    entries = [
+        (place, row, typed)
+        for place, (_, column) in enumerate(table.items())
+        for row, cell in enumerate(split_cells(column, names))
+        for typed in cell
+    ]
+    columns, rows = (np.array([entry[at] for entry in entries], np.int64) for at in (0, 1))
+    places = list(zip(table.columns[columns].tolist(), table.index[rows].tolist(), strict=True))
+    return columns, rows, find_names(argument, [x[2] for x in entries], names, noun, places)
 
 
 def typed_in(table: pd.DataFrame, columns: Collection[Any]) -> list[Any]:

@@ -32,7 +32,8 @@ _MAX_PAIRS = 10_000_000
 
 def columns_in(argument: str, value: Any, table: pd.DataFrame) -> list[Any] | None:
     """Return the columns that an argument names, or None if it holds the data itself."""
-    names = list(value) if isinstance(value, list | tuple | Mapping) else [value]
+    is_keyed = argument == "wishes" and isinstance(value, Mapping)
+    names = list(value) if is_keyed or isinstance(value, list | tuple) else [value]
     is_name = [
         isinstance(x, str | int | np.integer)
         or (isinstance(x, tuple) and is_hashable(x) and x in table)
@@ -48,18 +49,17 @@ def columns_in(argument: str, value: Any, table: pd.DataFrame) -> list[Any] | No
 def ranked_choices(table: pd.DataFrame, columns: list[Any], groups: pd.Index) -> np.ndarray:
     """Return each row's rank of each group: from 1 in the order of naming, and 0 if not named."""
     ranks, named = np.zeros((len(table), len(groups)), np.int32), np.zeros(len(table), np.int32)
-    for column in columns:
-        try:
-            found = find_in_cells("choices", table[column], groups.tolist(), "group")
-        except ValueError as error:
-            if not isinstance(groups, pd.RangeIndex):
-                raise
-            advice = f"The groups are numbered 0 to {len(groups) - 1}. Give their names as k."
-            raise ValueError(f"{error}\n{advice}") from None
-        for row, group in zip(*found, strict=True):
-            if not ranks[row, group]:
-                named[row] += 1
-                ranks[row, group] = named[row]
+    try:
+        _, rows, found = find_in_cells("choices", table[columns], groups.tolist(), "group")
+    except ValueError as error:
+        if not isinstance(groups, pd.RangeIndex):
+            raise
+        advice = f"The groups are numbered 0 to {len(groups) - 1}. Give their names as k."
+        raise ValueError(f"{error}\n{advice}") from None
+    for row, group in zip(rows, found, strict=True):
+        if not ranks[row, group]:
+            named[row] += 1
+            ranks[row, group] = named[row]
     return ranks
 
 
@@ -116,11 +116,9 @@ def read_wishes(
                 f"wishes reads {name_some('column', list(map(repr, columns)))}, but neither the "
                 "index nor another column names the rows in the same way. Add one that does."
             )
-        names, wishes = row_names(table, naming), NO_TIES
-        for column in columns:
-            pairs = np.column_stack(find_in_cells("wishes", table[column], names, "row's name"))
-            strength = given[column] if isinstance(given, Mapping) else 1.0
-            wishes = wishes.join(Ties(pairs, np.repeat(_strengths([strength]), len(pairs))))
+        column, *ends = find_in_cells("wishes", table[columns], row_names(table, naming), "row")
+        strengths = [given[name] if isinstance(given, Mapping) else 1.0 for name in columns]
+        wishes = Ties(np.column_stack(ends), _strengths(strengths)[column])
     else:
         given = to_pandas(given)
         triples = given.to_numpy(object).tolist() if isinstance(given, pd.DataFrame) else given
@@ -134,7 +132,7 @@ def read_wishes(
         if naming is None:
             is_index = set(map(name_key, ends)) <= set(map(name_key, table.index))
             naming = () if is_index else naming_columns(table, ends) or ()
-        pairs = find_names("wishes", ends, row_names(table, naming), "row's name").reshape(-1, 2)
+        pairs = find_names("wishes", ends, row_names(table, naming), "row").reshape(-1, 2)
         wishes = Ties(pairs, _strengths([list(triple)[2] for triple in triples]))
     if (own := wishes.pairs[:, 0] == wishes.pairs[:, 1]).any():
         who = name_rows(table.index, np.unique(wishes.pairs[own, 0]))

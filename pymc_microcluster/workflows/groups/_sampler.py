@@ -68,7 +68,7 @@ class GroupSampler:
                 nearby=target.nearby,
             )
         is_rigid = rules.loads is None and (rules.envelope.lower == rules.envelope.upper).all()
-        self._interval = _THOROUGH if target.nearby is not None and is_rigid else 1
+        self._interval = _THOROUGH if is_rigid and not target.is_table else 1
         self._are_swaps_enough = self._interval > 1 and rules.is_flow and rules.allowed is None
 
     def draw(

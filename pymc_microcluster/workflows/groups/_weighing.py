@@ -10,7 +10,7 @@ from pymc_microcluster.workflows.groups._starts import similar_rows
 #: Groups of at most this mean size are sampled by swaps, with their means integrated out.
 SMALL_GROUP = 8
 #: Stated goals are nearly frozen in the posterior, so their annealing begins at this power.
-_WARMEST = 0.4
+_WARMEST = 0.6
 _SAMPLED_PAIRS = 2000
 
 

@@ -257,12 +257,12 @@ def test_coordinates_may_span_the_globe():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"choices": "gender"}, "'f' in row 0 is no group"),
+        ({"choices": "gender"}, "'f' in column 'gender', row 0, names no group"),
         ({"choices": "first", "k": ["Solar Car", "Robots", "Garden"]}, "Did you mean 'Robots'"),
         ({"choices": "first", "k": 3}, "Give their names as k"),
         ({"choices": np.zeros((12, 2))}, r"it has shape \(12, 2\)"),
         ({"choices": ["frist"]}, "the columns are"),
-        ({"wishes": [("Ada Ek", "Bo Lee", 1)]}, "'Bo Lee' is no row's name. Did you mean 'Bo Li'"),
+        ({"wishes": [("Ada Ek", "Bo Lee", 1)]}, "'Bo Lee' names no row. Did you mean 'Bo Li'"),
         ({"wishes": [(0, 1)]}, "triples"),
         ({"wishes": [(0, 1, np.inf)]}, "finite"),
         ({"wishes": "skills"}, "nor another column names the rows"),
@@ -288,7 +288,7 @@ def test_faults_are_named(roster, options, message):
 
 def test_a_name_of_two_rows_is_refused(roster):
     twins = roster.replace({"name": {"Bo Li": "Bo  EK"}})
-    with pytest.raises(ValueError, match="'bo ek' in row 0 fits 2 row's names"):
+    with pytest.raises(ValueError, match="'bo ek' in column 'friends', row 0, fits 2 rows"):
         form(twins, 3, wishes="friends")
 
 
