@@ -32,16 +32,13 @@ def report_balance(
     rng, k = np.random.default_rng(0), len(names)
     count = int(np.clip(_RANDOM_ROWS / len(labels), _FEWEST_SPLITS, _MOST_SPLITS))
     gaps = _gaps(moments, codes, labels, k)
-    random = np.array([_gaps(moments, codes, rng.permutation(labels), k) for _ in range(count)])
     index = pd.MultiIndex.from_tuples(keys, names=["column", "statistic"])
-    by_column = pd.DataFrame(
-        {"groups": gaps.max(axis=1), "random": np.median(random.max(axis=2), axis=0)}, index
-    )
     central = index.get_level_values(1).isin(["mean", "share"])
-    by_group = {
-        "imbalance": gaps[central].max(axis=0),
-        "random_imbalance": np.median(random[:, central].max(axis=1), axis=0),
-    }
+    splits = (_gaps(moments, codes, rng.permutation(labels), k) for _ in range(count))
+    random = np.array([np.append(x.max(axis=1), x[central].max(axis=0)) for x in splits])
+    typical = np.median(random, axis=0, overwrite_input=True)
+    by_column = pd.DataFrame({"groups": gaps.max(axis=1), "random": typical[: len(keys)]}, index)
+    by_group = {"imbalance": gaps[central].max(axis=0), "random_imbalance": typical[len(keys) :]}
     order = np.argsort([list(frame).index(name) for name, _ in keys], kind="stable")
     return BalanceReport(by_column.iloc[order], pd.DataFrame(by_group, names))
 

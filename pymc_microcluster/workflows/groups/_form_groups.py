@@ -29,10 +29,10 @@ __all__ = ["form_groups"]
 LARGE_TABLE = 100_000
 #: Chains whose R-hat is above this are in different modes, and an answer must not blend them.
 SEPARATE_MODES = 1.5
-#: The state of one chain, for each row.
-_BYTES_PER_ROW = 300
-#: The tables and the flow of one chain, for each row and group.
-_BYTES_PER_PLACEMENT = 40
+#: The state of one chain among small groups, for each row.
+_BYTES_PER_ROW = 900
+#: The tables and the flow of one chain, and the scores of goals, for each row and group.
+_BYTES_PER_PLACEMENT, _BYTES_PER_SCORE = 40, 32
 #: The copies of the balanced features, for each row and feature.
 _BYTES_PER_FEATURE = 48
 
@@ -232,9 +232,10 @@ def working_bytes(problem: GroupsProblem, sampling: Sampling) -> float:
     """Estimate the memory of a run, apart from the draws of its labels."""
     rules, goals, balancing = problem.rules, problem.goals, problem.balancing
     n, k = len(rules.rows), len(rules.names)
-    needs_table = rules.allowed is not None or bool({"choices", "previous"} & set(goals.stated))
+    has_scores = goals.choices is not None or goals.previous is not None
     is_swapped = has_small_groups(problem) and rules.treats_groups_alike
-    needs_table = needs_table or (problem.has_traits and not is_swapped)
-    each = _BYTES_PER_ROW + _BYTES_PER_PLACEMENT * k * bool(needs_table)
-    features = 0 if balancing is None else len(balancing.scale)
-    return n * (each * min(sampling.chains, sampling.cores) + _BYTES_PER_FEATURE * features)
+    needs_table = has_scores or rules.allowed is not None or (problem.has_traits and not is_swapped)
+    each = _BYTES_PER_ROW * has_small_groups(problem) + _BYTES_PER_PLACEMENT * k * needs_table
+    shared = _BYTES_PER_FEATURE * (0 if balancing is None else len(balancing.scale))
+    shared += _BYTES_PER_SCORE * k * has_scores
+    return n * (each * min(sampling.chains, sampling.cores) + shared)

@@ -10,7 +10,7 @@ from pandas.api.types import is_hashable, is_list_like
 
 from pymc_microcluster._runtime._checks import as_floats, name_some
 from pymc_microcluster.samplers.rules._links import name_rows
-from pymc_microcluster.samplers.rules._ties import NO_TIES, Ties
+from pymc_microcluster.samplers.rules._ties import Ties
 from pymc_microcluster.tables._arrow import to_pandas
 from pymc_microcluster.tables._frames import check_columns
 from pymc_microcluster.tables._keys import read_keys
