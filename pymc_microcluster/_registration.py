@@ -22,6 +22,7 @@ from pymc_microcluster._pymc._printing import with_arguments
 from pymc_microcluster.diagnostics._convergence import check_convergence
 from pymc_microcluster.priors._base import LabelPrior
 from pymc_microcluster.priors._size_constrained import reads_data
+from pymc_microcluster.steps._nuts import ConditionalNUTS
 
 #: PyMC checks no shorter chains.
 _FEWEST_DRAWS = 100
@@ -76,9 +77,15 @@ def _check_partitions(original: Callable[..., Any], *args: Any, **kwargs: Any) -
     return found
 
 
-def _start_searches_first(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Put first a step that has to find a legal start, since NUTS stops at an impossible one."""
-    steps = original(*args, **kwargs)
+def _steps_for_labels(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Fit NUTS to the labels, and put it after a step that has to find a legal start."""
+    given = inspect.signature(original).bind(*args, **kwargs)
+    if _free_labels(given.arguments["model"]):
+        selected = given.arguments["selected_steps"].items()
+        given.arguments["selected_steps"] = {
+            ConditionalNUTS if kind is pm.NUTS else kind: variables for kind, variables in selected
+        }
+    steps = original(*given.args, **given.kwargs)
     if not isinstance(steps, list):
         return steps
     return sorted(
@@ -112,7 +119,7 @@ def _warn_of_labels(message: str, original: Callable[..., Any], *args: Any, **kw
 #: The names in PyMC's modules that are wrapped. One that PyMC no longer has is skipped.
 WRAPPERS: dict[tuple[str, str], Callable[..., Any]] = {
     ("pymc.sampling.mcmc", "run_convergence_checks"): _check_partitions,
-    ("pymc.sampling.mcmc", "instantiate_steppers"): _start_searches_first,
+    ("pymc.sampling.mcmc", "instantiate_steppers"): _steps_for_labels,
     ("pymc.backends.arviz", "find_constants"): _with_present_bounds,
     ("pymc.printing", "str_for_dist"): with_arguments,
     ("pymc.tuning.starting", "modelcontext"): functools.partial(

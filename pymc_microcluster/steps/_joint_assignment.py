@@ -88,6 +88,7 @@ class JointAssignment(LabelStep):
             k: v for k, v in settings.items() if v is not None
         }
         self._settings["short_sweeps"] = len(self._model.free_RVs) == 1
+        self._settings["changing"] = not self._settings["short_sweeps"]
         if method != "auto" and not self._rules.are_only_links:
             raise ValueError(
                 f'With item_weights, quotas or scored pairs, method must be "auto", not {method!r}.'

@@ -24,6 +24,8 @@ from pymc_microcluster.samplers.assignment._shortlist import ItemShortlists, fin
 
 #: From this many clusters, each item has a shortlist of the plausible ones.
 MANY_CLUSTERS = 32
+#: A table that serves one sweep does not repay the flow, so there shortlists begin at this many.
+SEVERAL_CLUSTERS = 8
 
 
 class PreparedTable:
@@ -56,13 +58,14 @@ class PreparedTable:
     def shortlist(self) -> ItemShortlists | None:
         """The items' plausible clusters, unless the flow, rejection or cycles are needed."""
         n, k = self.table.shape
-        if k < MANY_CLUSTERS or n > self.max_rows:
+        if k < SEVERAL_CLUSTERS or n > self.max_rows:
             return None
         found = find_shortlist(self.table, self.envelope)
         misfit = found.expected - found.expected.clip(self.sizes.lower, self.sizes.upper)
         priced = np.abs(misfit).sum() < 0.05 * n
         # Where items have little choice, pairs alone can be stuck.
-        soft = found.starts[-1] >= 3 * n and found.variance.sum() > 0.1 * n
+        doubt = 0.1 if k >= MANY_CLUSTERS else 0.25
+        soft = found.starts[-1] >= 3 * n and found.variance.sum() > doubt * n
         tight = guess_acceptance(found.variance, found.prices, self.sizes) < 0.02
         return found if priced and soft and tight else None
 

@@ -23,7 +23,7 @@ from pymc_microcluster.samplers.assignment._feasibility import (
 from pymc_microcluster.samplers.assignment._hybrid import hybrid_sweep
 from pymc_microcluster.samplers.assignment._min_cost_flow import concave_envelope
 from pymc_microcluster.samplers.assignment._pair_gibbs import PairTarget, redraw_pairs
-from pymc_microcluster.samplers.assignment._prepared_table import PreparedTable
+from pymc_microcluster.samplers.assignment._prepared_table import MANY_CLUSTERS, PreparedTable
 from pymc_microcluster.samplers.assignment._prices import tilt_rows
 from pymc_microcluster.samplers.assignment._shortlist import draw_pairs
 
@@ -84,9 +84,13 @@ class AssignmentSampler:
         max_difficulty: int = MAX_DIFFICULTY,
         *,
         short_sweeps: bool = False,
+        changing: bool = False,
     ) -> None:
-        """``short_sweeps`` gives more effective draws a second, if nothing runs between sweeps."""
-        self._short_sweeps = short_sweeps
+        """``short_sweeps`` gives more effective draws a second, if nothing runs between sweeps.
+
+        ``changing`` says that each update has a new table, and so should spend little on planning.
+        """
+        self._short_sweeps, self._changing = short_sweeps, changing
         self.sizes = sizes
         self.method = check_option("method", method, METHODS)
         self.max_tries = check_count("max_tries", max_tries, minimum=0)
@@ -237,7 +241,8 @@ class AssignmentSampler:
     ) -> AssignmentInfo:
         n, k = plan.table.shape
         small = n <= plan.max_rows
-        shortlist = plan.shortlist if self._bridged is None else None
+        listed = self._bridged is None and (self._changing or k >= MANY_CLUSTERS)
+        shortlist = plan.shortlist if listed else None
         if shortlist is not None and rng.random() >= FULL_SWEEPS:
             pairs = np.empty(PAIRS_PER_CLUSTER * k, np.int64)
             pairs = pairs[: draw_pairs(rng, shortlist, pairs)]

@@ -112,7 +112,7 @@ def test_blocks_match_enumeration_with_every_shortcut_for_large_tables(
 @pytest.mark.parametrize("case", ["exact", "uneven", "forbidden", "size weights"])
 def test_pairs_from_shortlists_alone_are_exact(case):
     table, *bounds = CASES[case]
-    sampler = AssignmentSampler(check_sizes(*table.shape, *bounds))
+    sampler = AssignmentSampler(check_sizes(*table.shape, *bounds), changing=True)
     plan = sampler.plan(table)
     plan.shortlist = _shortlist.find_shortlist(table, plan.envelope)
     with mock.patch.object(_sampler, "FULL_SWEEPS", 0.0):
@@ -139,7 +139,7 @@ def test_a_table_that_changes_in_place_is_noticed():
 
 def test_placements_that_a_shortlist_omits_keep_their_probability():
     table = CASES["exact"][0] + np.array([0, 0, -2 * _shortlist.MARGIN])
-    sampler = AssignmentSampler(check_sizes(6, 3, 2, 2))
+    sampler = AssignmentSampler(check_sizes(6, 3, 2, 2), changing=True)
     plan = sampler.plan(table)
     plan.shortlist = found = _shortlist.find_shortlist(table, plan.envelope)
     assert 2 not in found.clusters[: found.starts[-1]]
@@ -159,6 +159,15 @@ def test_only_soft_tables_of_many_tight_clusters_use_shortlists():
     assert shortlist(table, 0, 98) is None
     assert shortlist(1000 * table, 2, 2) is None
     assert shortlist(ring(49), 1, 1) is None
+
+
+@pytest.mark.parametrize("changing", [False, True])
+def test_a_few_clusters_use_shortlists_only_if_the_table_keeps_changing(changing):
+    sampler = AssignmentSampler(check_sizes(48, 12, 4, 4), changing=changing)
+    plan = sampler.plan(noise(48, 12))
+    with mock.patch.object(_sampler, "FULL_SWEEPS", 0.0):
+        sampler.sweep(np.random.default_rng(0), plan, np.arange(48) % 12)
+    assert ("tilt" in vars(plan)) != changing
 
 
 @pytest.mark.parametrize("case", WITH_GAPS)
