@@ -34,6 +34,15 @@ def test_matches_enumeration(prior, step, threads):
     check(prior, [multinomial, poisson], lambda z: STEPS[step](z, threads=threads), draws=2400)
 
 
+def test_every_thread_and_sweep_has_random_numbers_of_its_own():
+    """Shared numbers would leave each thread's share exact, and only tie the shares together."""
+    chain, *copies = (Chain(np.random.default_rng(0), 3, 3, ()) for _ in range(3))
+    chain.weights = make_weights(np.zeros(4), np.zeros((1, 4)), None, True)
+    assert chain.assign(np.arange(3))
+    firsts = [sweep_in_parallel(chain, copies, lambda part, _: part.rng.random()) for _ in range(4)]
+    assert len(np.unique(firsts)) == 12
+
+
 def test_the_deal_alone_is_exact():
     """With fewer items, even dealing the clusters by their sizes would be exact."""
     states, log_w = all_partitions(8), np.array([[0, 0, 0.5, 2, 3, 5]])
