@@ -66,7 +66,7 @@ def as_floats(name: str, value: Any) -> np.ndarray:
 
 def name_some(noun: str, values: Any, limit: int = 8) -> str:
     """Spell out a few values for a message, as in ``items 1, 4 and 7``."""
-    words = [str(value) for value in list(values[:limit])]
+    words = [x if len(x) <= 80 else f"{x[:60]}..." for x in map(str, list(values[:limit]))]
     if len(values) == 1:
         return f"{noun} {words[0]}"
     last = f"{len(values) - limit:,} more" if len(values) > limit else words.pop()
