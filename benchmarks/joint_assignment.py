@@ -1,9 +1,10 @@
 """JointAssignment against PyMC's own sampler, on 256 uniform points in 16 clusters.
 
-python benchmarks/joint_assignment.py
+python benchmarks/joint_assignment.py [fixed] [nuts] [exact]
 """
 
 import logging
+import sys
 import time
 from typing import Any
 
@@ -38,7 +39,7 @@ def build(low: int, high: int, *, ours: bool, fixed_centres: bool) -> pm.Model:
 
 
 def sample(model: pm.Model, draws: int) -> tuple[np.ndarray, float]:
-    """Return one chain of labels from plain ``pm.sample``, and its seconds after tuning."""
+    """Return one chain of labels from plain ``pm.sample``, and its CPU seconds after tuning."""
     clock: list[float] = []
     idata = pm.sample(
         draws,
@@ -48,7 +49,7 @@ def sample(model: pm.Model, draws: int) -> tuple[np.ndarray, float]:
         random_seed=0,
         progressbar=False,
         compute_convergence_checks=False,
-        callback=lambda **_: clock.append(time.perf_counter()),
+        callback=lambda **_: clock.append(time.process_time()),
     )
     return idata.posterior["z"].values[0], clock[-1] - clock[-draws - 1]
 
@@ -106,6 +107,9 @@ def exact_sizes(draws: int = 3000) -> dict[str, Any]:
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.WARNING)
-    rows = against_pymc(fixed_centres=True) + against_pymc(fixed_centres=False)
-    print_table(rows, "Sizes 15 to 17")
-    print_table([exact_sizes()], "Exact sizes")
+    for part in sys.argv[1:] or ["fixed", "nuts", "exact"]:
+        if part == "exact":
+            print_table([exact_sizes()], "Exact sizes")
+        else:
+            fixed = {"fixed": True, "nuts": False}[part]
+            print_table(against_pymc(fixed_centres=fixed), "Sizes 15 to 17")
