@@ -27,6 +27,7 @@ from pymc_microcluster.linkage.sampling._dask import DaskExecutor
 from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._field_draws import add_field_draws
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, run_rounds
+from pymc_microcluster.linkage.sampling._spread_cells import OutlineEvidence, SpreadCells
 from pymc_microcluster.linkage.sampling._spread_table import SpreadTable
 from pymc_microcluster.linkage.sampling._trace import build_trace, only_draws
 from pymc_microcluster.linkage.sampling._trace_on_disk import fetch_trace
@@ -50,6 +51,8 @@ class Placed(NamedTuple):
     problem: Problem
     site: Site
     held: Held
+    #: The fields, if the held records have only an outline of them.
+    cells: SpreadCells | None = None
 
 
 def place(problem: Problem, cores: int = 1) -> Placed:
@@ -57,16 +60,20 @@ def place(problem: Problem, cores: int = 1) -> Placed:
     if not isinstance(table := problem.table, SpreadTable):
         problem.cores = cores
         return Placed(problem, HERE, problem)
-    records: Any = problem.encode(table.starmap, for_matching=False)
+    cells = SpreadCells(table, problem.settings.one_per_source)
+    records: Any = problem.encode(cells.starmap, for_matching=False)
     settings = problem.settings._replace(source=None, block_on=None)
-    parts = type(problem), table.held_index, settings, records.held
-    return Placed(problem, table.cluster, table.cluster.submit(_encoded_problem, *parts))
+    parts = type(problem), table.held_index, settings, records.held, cells.is_apart
+    held = table.cluster.submit(_encoded_problem, *parts)
+    return Placed(problem, table.cluster, held, cells if cells.is_apart else None)
 
 
 def _encoded_problem(
-    kind: type[Problem], index: pd.Index, settings: Settings, records: Records
+    kind: type[Problem], index: pd.Index, settings: Settings, records: Records, is_outline: bool
 ) -> Problem:
     problem = kind(pd.DataFrame(index=index), settings, records)
+    if is_outline:
+        problem.evidence = OutlineEvidence(problem.setting)
     # This works out every part, so that a worker that gets a copy need not.
     _ = problem.evidence.n_readings
     return problem
@@ -86,7 +93,7 @@ def fit(
     The chains start from ``(chains, rows)`` legal labels if ``start`` has them. A run that the user
     has not ``seeded`` takes the seed of the checkpoint ``store``.
     """
-    phases, (problem, site, held) = Phases(sampling.progressbar), placed
+    phases, (problem, site, held, cells) = Phases(sampling.progressbar), placed
     settings, seed = problem.settings, int(sampling.rng.integers(2**62))
     if store and not seeded:
         seed = store.settings.get("random_seed", seed)
@@ -110,14 +117,19 @@ def fit(
                 "since been corrected. Its draws are kept, and those that follow come from today's "
                 "model. Give another path to have them all from that."
             )
-    snapshot = run_rounds(evidence, spec, executor, store, phases)
+    snapshot = run_rounds(evidence, spec, executor, store, phases, cells)
     kept = count_draws(snapshot.rounds, sampling, store)
 
     with phases("Choosing the entities"):
         trace = site.submit(_trace, evidence, only_draws(snapshot), kept, available_bytes())
         del snapshot, store
         cores = sampling.cores if site is HERE else 1
-        action, reading, found = site.run(_conclude, evidence, trace, cores)
+        action, found = site.run(_conclude, evidence, trace, cores)
+        if cells:
+            shares = cells.run_each(_differing_share, site.submit(np.asarray, action.labels))
+        else:
+            shares = site.run(_differing_shares, evidence, action.labels)
+        reading = site.run(_reading, evidence, shares)
     for doubt in (doubts := tuple(each.message(problem.table) for each in found)):
         warn(doubt)
     with phases("Checking convergence"):
@@ -211,32 +223,33 @@ def _rules(evidence: Evidence | Setting) -> dict[str, np.ndarray]:
     return rules | {"z_largest": np.array([evidence.max_size])}
 
 
-def _conclude(
-    evidence: Evidence, idata: Any, cores: int
-) -> tuple[BayesAction, dict[str, Any], list[Doubt]]:
-    """Return the entities by first appearance, how the table was read, and the doubts."""
+def _conclude(evidence: Evidence, idata: Any, cores: int) -> tuple[BayesAction, list[Doubt]]:
+    """Return the entities by first appearance, and the doubts."""
     action = bayes_action(idata, loss="binder", var_name="z", cores=cores)
     labels = number_clusters(action.labels).astype(np.int64)
     sizes = np.bincount(labels)
     action = dataclasses.replace(action, labels=labels, groups=np.arange(len(sizes)), sizes=sizes)
-    comparisons = _with_differences(evidence.records, _as_read(evidence), labels)
-    reading = {"comparisons": comparisons, "_method": evidence.method}
-    return action, reading, list(find_doubts(evidence, idata, labels))
+    return action, list(find_doubts(evidence, idata, labels))
 
 
-def _with_differences(
-    encoded: Records, comparisons: pd.DataFrame, labels: np.ndarray
-) -> pd.DataFrame:
-    """Add the share of each field's repeated cells that are not their entity's commonest value."""
-    shares = []
-    for codes in encoded.codes.T:
-        owners, values, width = labels[codes >= 0], codes[codes >= 0], int(codes.max()) + 1
-        ballots, votes = np.unique(owners * width + values, return_counts=True)
-        most = np.zeros(len(labels), np.int64)
-        np.maximum.at(most, ballots // width, votes)
-        repeats = len(owners) - np.count_nonzero(most)
-        shares.append((len(owners) - most.sum()) / repeats if repeats else np.nan)
+def _differing_shares(evidence: Evidence, labels: np.ndarray) -> list[float]:
+    return [_differing_share(codes, labels) for codes in evidence.records.codes.T]
+
+
+def _differing_share(codes: np.ndarray, labels: np.ndarray) -> float:
+    """Return the share of a field's repeated cells that are not their entity's commonest value."""
+    owners, values, width = labels[codes >= 0], codes[codes >= 0], int(codes.max()) + 1
+    ballots, votes = np.unique(owners * width + values, return_counts=True)
+    most = np.zeros(len(labels), np.int64)
+    np.maximum.at(most, ballots // width, votes)
+    repeats = len(owners) - np.count_nonzero(most)
+    return (len(owners) - most.sum()) / repeats if repeats else np.nan
+
+
+def _reading(evidence: Evidence, shares: list[float]) -> dict[str, Any]:
+    """Return how the table was read, given the differing share of each field."""
+    comparisons = _as_read(evidence)
     differs = np.full(len(comparisons), np.nan)
-    differs[encoded.comparisons["kind"] != "ignore"] = shares
+    differs[evidence.records.comparisons["kind"] != "ignore"] = shares
     comparisons.insert(comparisons.shape[1] - 1, "differs", differs)
-    return comparisons
+    return {"comparisons": comparisons, "_method": evidence.method}

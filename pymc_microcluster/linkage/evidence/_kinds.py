@@ -45,6 +45,13 @@ def encode(table: CleanTable, *, for_matching: bool) -> Records:
     return records
 
 
+def searched_rows(n: int) -> np.ndarray | None:
+    """Return the rows that are searched for look-alikes, or None if all are."""
+    if n <= _SEARCHED_ROWS:
+        return None
+    return np.sort(np.random.default_rng(0).permutation(n)[: _SEARCHED_ROWS // 2])
+
+
 class Interpretation:
     """The ways in which a table may be read, none of which depends on answers.
 
@@ -87,8 +94,7 @@ class Interpretation:
         if set(self.records.comparisons["kind"]) <= {"category", "number", "ignore"}:
             # Such rows resemble each other through their columns' dependence, which it models.
             return True
-        if n > _SEARCHED_ROWS:
-            rows = np.sort(np.random.default_rng(0).permutation(n)[: _SEARCHED_ROWS // 2])
+        if (rows := searched_rows(n)) is not None:
             return Interpretation(self.records.take(rows)).is_register
         if is_register := self._classes.false_share() < _MANY_LOOK_ALIKES:
             del self._classes

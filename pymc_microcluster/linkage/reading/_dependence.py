@@ -6,6 +6,9 @@ without them. Values are pooled into a few bins, which keeps the tables small an
 from seeming to predict another merely because duplicates repeat both.
 """
 
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,32 +59,46 @@ def fit_dependence(
     offsets: np.ndarray,
     frequencies: np.ndarray,
 ) -> Dependence:
-    """Give each category the parents with the best marginal likelihood, one at a time."""
-    bins, parents, lifts = independence(offsets)
+    """Find the dependence of the fields whose joined ``codes`` these are."""
+    bins = independence(offsets).bins
     bins[:-1] = np.concatenate(value_bins)
+    spans = (slice(*each) for each in itertools.pairwise(offsets))
+    shares = [np.bincount(bins[own], frequencies[own], N_BINS) for own in spans]
+    count = functools.partial(count_bins, bins[codes])
+    return Dependence(bins, *choose_parents(kinds, offsets, shares, count))
+
+
+def choose_parents(
+    kinds: Sequence[str],
+    offsets: np.ndarray,
+    bin_shares: list[np.ndarray],
+    count: Callable[[int, np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each category the parents with the best marginal likelihood, one at a time.
+
+    ``count`` is :func:`count_bins` of the table. Returns the parents and the lifts.
+    """
+    _, parents, lifts = independence(np.zeros_like(offsets))
     earlier = [position for position, kind in enumerate(kinds) if kind != "category"]
-    binned = bins[codes]
     for child in _finest_first(offsets):
         if child in earlier:
             continue
-        own = slice(offsets[child], offsets[child + 1])
-        shares = np.bincount(bins[own], frequencies[own], N_BINS)
-        chosen = parents[child]
-        best = _evidence(_count(binned, child, chosen), shares)
+        shares, chosen = bin_shares[child], parents[child]
+        best = _evidence(count(child, chosen), shares)
         for slot in range(N_PARENTS):
             trials = [np.where(np.arange(N_PARENTS) == slot, other, chosen) for other in earlier]
-            scores = [_evidence(_count(binned, child, trial), shares) for trial in trials]
+            scores = [_evidence(count(child, trial), shares) for trial in trials]
             if max(scores, default=-np.inf) < best + _ENOUGH:
                 break
             chosen[:], best = trials[np.argmax(scores)], max(scores)
         if chosen[0] >= 0:
-            counts = _count(binned, child, chosen)
+            counts = count(child, chosen)
             seen = counts / np.where(shares > 0, shares, 1.0)
             lifts[child, ..., :N_BINS] = (seen + _SMOOTHING) / (
                 counts.sum(-1, keepdims=True) + _SMOOTHING
             )
         earlier.append(child)
-    return Dependence(bins, parents, lifts)
+    return parents, lifts
 
 
 def drawing_order(dependence: Dependence, offsets: np.ndarray) -> list[int]:
@@ -128,7 +145,8 @@ def _parent_bins(binned: np.ndarray, parents: np.ndarray) -> tuple[np.ndarray, .
     return tuple(binned[:, p] if p >= 0 else np.full(len(binned), N_BINS) for p in parents)
 
 
-def _count(binned: np.ndarray, child: int, parents: np.ndarray) -> np.ndarray:
+def count_bins(binned: np.ndarray, child: int, parents: np.ndarray) -> np.ndarray:
+    """Count the rows by the bins of a field's parents, and then by its own."""
     shape = [N_BINS + 1] * (N_PARENTS + 1)
     cells = np.ravel_multi_index((*_parent_bins(binned, parents), binned[:, child]), shape)
     return np.bincount(cells, minlength=np.prod(shape)).reshape(shape)[..., :N_BINS]

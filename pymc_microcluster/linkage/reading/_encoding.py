@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_microcluster.linkage.reading._calls import Codes, StarMap, call
-from pymc_microcluster.linkage.reading._dependence import fit_dependence, independence
+from pymc_microcluster.linkage.reading._dependence import Dependence, fit_dependence, independence
 from pymc_microcluster.linkage.reading._fields import KINDS, Field, NamedFields
 from pymc_microcluster.linkage.reading._keys import read_blocks, read_key, read_rule
 from pymc_microcluster.linkage.reading._records import Records
 from pymc_microcluster.linkage.reading._repairs import repair_fields
 from pymc_microcluster.linkage.reading._roles import Roles, choose_roles
 from pymc_microcluster.linkage.reading._ticks import read_fields_and_ticks
-from pymc_microcluster.linkage.reading._vocabulary import CodedField, code_field, join_fields
+from pymc_microcluster.linkage.reading._vocabulary import (
+    Vocabulary,
+    code_field,
+    join_fields,
+)
 from pymc_microcluster.tables._columns import Fields, chosen_kinds
 from pymc_microcluster.tables._frames import check_columns
 
@@ -76,8 +80,8 @@ class CleanTable(NamedTuple):
         fields = self.compared
         is_alone = len(fields) == 1 and not by_row
         coded = self.starmap(code_field, [(x, similar, is_alone) for x in fields.values()])
-        plan = _Plan(tuple(fields), comparisons, self.roles, similar, by_row or not similar)
-        return call(self.starmap, _assemble, plan, self.sources, self.blocks, *self.rules, *coded)
+        plan = Plan(tuple(fields), comparisons, self.roles, similar, by_row or not similar)
+        return call(self.starmap, assemble, plan, self.sources, self.blocks, *self.rules, *coded)
 
     def encode_with_text(self, **options: bool) -> Records:
         """Encode the fields, and keep them as the records' ``columns``."""
@@ -120,7 +124,7 @@ def read_columns(
     return CleanTable(starmap, table.columns, cleaned, chosen, notes, sources, blocks, rules)
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """What has been decided about a table when its fields are joined."""
 
     fields: tuple[Hashable, ...]
@@ -130,19 +134,28 @@ class _Plan(NamedTuple):
     by_row: bool
 
 
-def _assemble(
-    plan: _Plan,
-    sources: Codes | None,
-    blocks: Codes | None,
-    agreed: Codes,
-    joined: Codes,
-    *fields: CodedField,
-) -> Records:
+def assemble(plan: Plan, *inputs: Any) -> Records:
+    """Join the coded fields, which follow the four keys that :func:`as_records` takes."""
+    keys, fields = inputs[:4], inputs[4:]
     codes, vocabulary = join_fields(fields, by_row=plan.by_row)
     dependence = independence(vocabulary.offsets)
     if plan.similar:
         kinds, bins = [field.kind for field in fields], [field.bins for field in fields]
         dependence = fit_dependence(kinds, bins, codes, vocabulary.offsets, vocabulary.table[:, 0])
+    return as_records(plan, codes, vocabulary, dependence, *keys)
+
+
+def as_records(
+    plan: Plan,
+    codes: np.ndarray,
+    vocabulary: Vocabulary,
+    dependence: Dependence,
+    sources: Codes | None,
+    blocks: Codes | None,
+    agreed: Codes,
+    joined: Codes,
+) -> Records:
+    """Put together the joined fields and the keys."""
     notes = dict(zip(plan.comparisons.index, plan.comparisons["note"], strict=True))
     for name, parents in zip(plan.fields, dependence.parents, strict=True):
         if given := " and ".join(str(plan.fields[parent]) for parent in parents if parent >= 0):

@@ -5,7 +5,9 @@ in question. So values are counted by entity, and the rare ones are discounted b
 (1953), "The population frequencies of species and the estimation of population parameters".
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,48 +23,72 @@ _JUDGES = 8
 _COPIED = 0.8
 
 
+class _Repeats(NamedTuple):
+    """Pairs of rows with one value in a field, and what the other fields say about them."""
+
+    before: np.ndarray
+    after: np.ndarray
+    values: np.ndarray
+    evidence: np.ndarray
+    differs: np.ndarray
+
+
 def value_frequencies(
     kinds: Sequence[str],
-    codes: Sequence[np.ndarray],
-    counts: Sequence[np.ndarray],
+    sizes: Sequence[int],
+    codes: Sequence[Any],
+    counts: Sequence[Any],
     *,
     by_row: bool = False,
-) -> list[np.ndarray]:
-    """Return for each field the frequency of each value, and last that of all unseen values."""
-    frequencies = [_shares(each, each) for each in counts]
+    submit: Callable[..., Any] = operator.call,
+) -> list[Any]:
+    """Return for each field the frequency of each value, and last that of all unseen values.
+
+    ``sizes`` has the numbers of values. Each step reads one field, and is run through ``submit``.
+    """
+    plain = [submit(_shares, each, each) for each in counts]
     if by_row:
-        return frequencies
-    judges = np.argsort([-len(each) for each in counts], kind="stable")[:_JUDGES].tolist()
+        return plain
+    judges, order = np.argsort(np.negative(sizes), kind="stable")[:_JUDGES].tolist(), None
     # In this order, rows that hold one value and are otherwise alike come next to each other.
-    order = np.arange(len(codes[0]))
     for judge in judges[::-1]:
-        order = order[stable_order(codes[judge][order])]
-    sorted_codes = {judge: codes[judge][order] for judge in judges}
-    agreements = {j: np.log(_COPIED / frequencies[j]).astype(np.float32) for j in judges}
+        order = submit(_sorted_by, codes[judge], order)
+    frequencies = plain.copy()
     for position, kind in enumerate(kinds):
-        if kind in _DISCOUNTED and len(counts[position]) > 1:
-            others = [(sorted_codes[j], agreements[j]) for j in judges if j != position]
-            entities = _count_entities(codes[position][order], counts[position], others)
-            frequencies[position] = _shares(_discount(counts[position], entities), entities)
+        if kind in _DISCOUNTED and sizes[position] > 1:
+            repeats = submit(_repeats, codes[position], order)
+            for judge in (each for each in judges if each != position):
+                repeats = submit(_judged, repeats, codes[judge], plain[judge])
+            frequencies[position] = submit(_by_entity, repeats, counts[position])
     return frequencies
 
 
-def _count_entities(
-    codes: np.ndarray, counts: np.ndarray, others: list[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
+def _sorted_by(codes: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    return stable_order(codes) if order is None else order[stable_order(codes[order])]
+
+
+def _repeats(codes: np.ndarray, order: np.ndarray) -> _Repeats:
+    rows = _sorted_by(codes, order)
+    values = codes[rows]
+    at = np.flatnonzero((np.diff(values) == 0) & (values[1:] >= 0))
+    unjudged = np.zeros(len(at), np.float32), np.zeros(len(at), bool)
+    return _Repeats(rows[at], rows[at + 1], values[at], *unjudged)
+
+
+def _judged(repeats: _Repeats, codes: np.ndarray, frequencies: np.ndarray) -> _Repeats:
+    a, b = codes[repeats.before], codes[repeats.after]
+    both, agreement = (a >= 0) & (b >= 0), np.log(_COPIED / frequencies).astype(np.float32)
+    evidence = both * np.where(a == b, agreement[a], np.float32(np.log(1 - _COPIED)))
+    differs = repeats.differs | both & (a != b)
+    return repeats._replace(evidence=repeats.evidence + evidence, differs=differs)
+
+
+def _by_entity(repeats: _Repeats, counts: np.ndarray) -> np.ndarray:
     """Count each value's holders, taking a row for the one before if the other fields say so."""
-    rows = stable_order(codes)
-    repeats = np.flatnonzero((np.diff(codes[rows]) == 0) & (codes[rows[1:]] >= 0))
-    before, after = rows[repeats], rows[repeats + 1]
-    evidence, differs = np.zeros(len(repeats), np.float32), np.zeros(len(repeats), bool)
-    for other, agreement in others:
-        a, b = other[before], other[after]
-        both = (a >= 0) & (b >= 0)
-        evidence += both * np.where(a == b, agreement[a], np.float32(np.log(1 - _COPIED)))
-        differs |= both & (a != b)
     # The more rows hold the value, the more alike two neighbours among them are by chance.
-    distinct = differs & (evidence < np.log(counts[codes[after]] - 1))
-    return 1 + np.bincount(codes[after[distinct]], minlength=len(counts))
+    distinct = repeats.differs & (repeats.evidence < np.log(counts[repeats.values] - 1))
+    entities = 1 + np.bincount(repeats.values[distinct], minlength=len(counts))
+    return _shares(_discount(counts, entities), entities)
 
 
 def _discount(counts: np.ndarray, entities: np.ndarray) -> np.ndarray:

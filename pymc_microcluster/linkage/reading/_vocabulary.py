@@ -77,7 +77,7 @@ def code_field(field: Field, similar: bool, is_alone: bool) -> CodedField:
 def join_fields(fields: Sequence[CodedField], *, by_row: bool) -> tuple[np.ndarray, Vocabulary]:
     """Return the codes of all fields in one numbering, and its tables."""
     kinds, own_codes, counts, *_ = zip(*fields, strict=True)
-    frequencies = value_frequencies(kinds, own_codes, counts, by_row=by_row)
+    frequencies = value_frequencies(kinds, list(map(len, counts)), own_codes, counts, by_row=by_row)
     offsets = np.cumsum([0, *(len(field.counts) + 1 for field in fields)])
     starts = np.concatenate([[0], *(field.n_similar.sum(axis=0) for field in fields)]).cumsum()
     codes = np.empty((len(own_codes[0]), len(fields)), np.int32)

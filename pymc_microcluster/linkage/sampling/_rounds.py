@@ -1,5 +1,6 @@
 """The sampler of ``deduplicate``: rounds of moving the records, then updating the parameters."""
 
+import itertools
 import operator
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from pymc_microcluster.linkage.sampling._shards import (
     generator,
     pack_blocks,
 )
+from pymc_microcluster.linkage.sampling._spread_cells import SpreadCells, with_cells
 from pymc_microcluster.samplers.rules._links import links_among
 from pymc_microcluster.workflows._progress import Phases
 from pymc_microcluster.workflows.rounds._loop import advance_to
@@ -52,13 +54,17 @@ def _sizes(layouts: list[ShardLayout]) -> list[int]:
     return [len(layout.rows) for layout in layouts]
 
 
-def _cut(evidence: Evidence, start: Any, number: int, layout: ShardLayout) -> ShardData:
-    """Cut out what one shard needs."""
+def _cut(evidence: Any, start: Any, number: int, layout: ShardLayout, *cells: Any) -> ShardData:
+    """Cut out what one shard needs, with the ``cells`` of its rows if the evidence lacks them."""
     rows, limits_sources = layout.rows, bool(evidence.records.one_per_source)
     links = None if evidence.links.is_empty else links_among(evidence.links, rows)
     common = len(evidence.rows), limits_sources, evidence.bands, evidence.records.agreed[rows]
     own_start = None if start is None else start[:, rows]
-    return ShardData(number, layout, evidence.shard(rows), *common, links, own_start)
+    if cells:
+        own = evidence.shard_of(with_cells(evidence.records, rows, *cells))
+    else:
+        own = evidence.shard(rows)
+    return ShardData(number, layout, own, *common, links, own_start)
 
 
 class _Position(NamedTuple):
@@ -75,6 +81,7 @@ def run_rounds(
     executor: Executor,
     checkpoint: Checkpoint | None,
     phases: Phases,
+    cells: SpreadCells | None = None,
 ) -> Snapshot:
     """Sample to the end or to a signal, going on from the checkpoint if it holds a run.
 
@@ -86,7 +93,7 @@ def run_rounds(
     with Interrupts(sigterm=checkpoint is not None) as interrupts:
         with executor:
             with phases("Finding similar records"):
-                run = _Run(evidence, spec, executor, saved)
+                run = _Run(evidence, spec, executor, saved, cells)
             advance_to(goal, run, checkpoint, phases, interrupts)
             snapshot = run.snapshot(resumable=checkpoint is not None)
         if checkpoint:
@@ -101,6 +108,7 @@ class _Run:
         spec: RunSpec,
         executor: Executor,
         saved: Snapshot | None,
+        cells: SpreadCells | None = None,
     ) -> None:
         site, self._executor = executor.site, executor
         self._spec, (self._n_rows, self._bands, self._graded) = spec, site.run(_outline, evidence)
@@ -110,7 +118,12 @@ class _Run:
             packed = site.submit(_pack, evidence)
             sizes = site.run(_sizes, packed)
             layouts = [site.submit(operator.getitem, packed, at) for at in range(len(sizes))]
-        parts = (site.submit(_cut, evidence, spec.start, *each) for each in enumerate(layouts))
+
+        def cut(number: int, layout: Any) -> Any:
+            own = cells.of_rows(site.submit(operator.attrgetter("rows"), layout)) if cells else ()
+            return site.submit(_cut, evidence, spec.start, number, layout, *own)
+
+        parts = itertools.starmap(cut, enumerate(layouts))
         handle = executor.load(parts, sizes, saved.states if saved else None)
         #: For each name, the values of all chains in each kept draw.
         self._kept: dict[str, list[Any]] = {}

@@ -63,12 +63,12 @@ class SpreadTable:
     def starmap(self, task: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> list[Any]:
         """Run the calls on the cluster. A large result stays there, as its stand-in's ``held``."""
         futures = [
-            self.cluster.submit(task, *(x.held if isinstance(x, _StandIn) else x for x in args))
+            self.cluster.submit(task, *(x.held if isinstance(x, StandIn) else x for x in args))
             for args in calls
         ]
         results = self.cluster.run_each(_small_part, futures)
         return [
-            _StandIn(held=future, **vars(result)) if isinstance(result, _StandIn) else result
+            StandIn(held=future, **vars(result)) if isinstance(result, StandIn) else result
             for future, result in zip(futures, results, strict=True)
         ]
 
@@ -86,14 +86,14 @@ class SpreadTable:
         return [self.cluster.submit(task, *part, *args) for part in self._parts]
 
 
-class _StandIn(SimpleNamespace):
+class StandIn(SimpleNamespace):
     """What this process knows of a large value on the cluster."""
 
 
 def _small_part(value: Any) -> Any:
     if isinstance(value, Field):
-        return _StandIn(**{name: getattr(value, name) for name in _SUMMARY})
-    return _StandIn() if isinstance(value, Codes | CodedField | Records) else value
+        return StandIn(**{name: getattr(value, name) for name in _SUMMARY})
+    return StandIn() if isinstance(value, Codes | CodedField | Records) else value
 
 
 class TableOrigin:

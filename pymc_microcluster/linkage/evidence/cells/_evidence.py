@@ -68,18 +68,29 @@ class CellEvidence(Evidence):
 
     def observe(self, z: Any) -> None:
         records = self.modelled
+        arguments = as_public(records), *self.declare_parameters()
+        NoisyRecords("records", z, *arguments, one_per_source=records.one_per_source)
+
+    def declare_parameters(self) -> tuple[Any, Any, Any]:
+        """Add the fields' parameters to the current model, and return them for ``NoisyRecords``."""
         pm.modelcontext(None).add_coords(
-            {"field": list(map(str, records.fields)), "slip": prior.SLIPS}
+            {"field": list(map(str, self.records.fields)), "slip": prior.SLIPS}
         )
         distortion = pm.Beta("distortion", *prior.DISTORTION_PRIOR, dims="field")
         slip_shares = pm.Dirichlet("slip_shares", list(prior.SLIP_PRIOR), dims=("field", "slip"))
         concentration = pm.LogNormal("concentration", *prior.CONCENTRATION_PRIOR, dims="field")
-        arguments = as_public(records), distortion, slip_shares[:, :-1], concentration
-        NoisyRecords("records", z, *arguments, one_per_source=records.one_per_source)
+        return distortion, slip_shares[:, :-1], concentration
 
     def shard(self, rows: np.ndarray) -> CellShard:
-        records = dataclasses.replace(self.records, columns={}, unrepaired={}).take(rows)
-        return CellShard(records if len(rows) == len(self.rows) else without_unused_values(records))
+        return self.shard_of(
+            dataclasses.replace(self.records, columns={}, unrepaired={}).take(rows)
+        )
+
+    def shard_of(self, records: Records) -> CellShard:
+        """Return the evidence about some of the sampled records."""
+        return CellShard(
+            records if len(records) == len(self.rows) else without_unused_values(records)
+        )
 
     def terms(self, idata: Any, pair: np.ndarray) -> list[Term]:
         records, [factors] = self.records, self._factors(idata, pair[None])
