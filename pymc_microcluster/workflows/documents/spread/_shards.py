@@ -95,7 +95,7 @@ def spread_corpus(site: Site, documents: Any, embeddings: Any, vocabulary: Any) 
     """Read Dask collections on the site, or read anything else here and send it there."""
     if is_dask_frame(documents) or (documents is None and _is_lazy(embeddings)):
         return _read_there(site, documents, embeddings, vocabulary)
-    given = (in_memory(each, site.client) for each in (documents, embeddings))
+    given = in_memory(documents, site.client), in_memory(embeddings, site.client)
     corpus, index, texts = read_corpus(*given, vocabulary)
     placed, whole = ~corpus.is_empty, Shard(corpus.counts, corpus.vectors, texts)
     cuts = np.array_split(np.flatnonzero(placed), -(-placed.sum() // _SHARD))
