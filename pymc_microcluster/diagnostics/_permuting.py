@@ -19,7 +19,8 @@ def sample_dims(variable: Any) -> list[str]:
 def permute_parameters(posterior: Any, axes: Mapping[str, Axes], permutations: np.ndarray) -> None:
     """In each draw ``t``, give cluster ``permutations[t, j]`` the values that ``j`` had."""
     for name in axes:
-        set_draws(posterior, name, permuted(by_draw(posterior[name]), axes[name], permutations))
+        values = permuted(by_draw(posterior[name]), axes[name], permutations)
+        posterior[name] = with_draws(posterior[name], values)
 
 
 def permuted(values: np.ndarray, axes: Axes, permutations: np.ndarray) -> np.ndarray:
@@ -30,13 +31,10 @@ def permuted(values: np.ndarray, axes: Axes, permutations: np.ndarray) -> np.nda
     return labels.reshape(values.shape).astype(values.dtype)
 
 
-def set_draws(posterior: Any, name: str, values: np.ndarray) -> None:
-    """Replace a variable's values by some that are laid out as :func:`by_draw` returns them."""
-    variable = posterior[name]
-    leading = variable.get_axis_num(sample_dims(variable))
-    shape = [variable.shape[axis] for axis in leading]
-    values = np.moveaxis(values.reshape(*shape, *values.shape[1:]), range(len(shape)), leading)
-    posterior[name] = variable.copy(data=values)
+def with_draws(variable: Any, values: np.ndarray) -> Any:
+    """Copy a variable with other values, which are laid out as :func:`by_draw` returns them."""
+    ordered = variable.transpose(*sample_dims(variable), ...)
+    return ordered.copy(data=values.reshape(ordered.shape)).transpose(*variable.dims)
 
 
 def subsets(axes: Iterable[int]) -> list[Axes]:

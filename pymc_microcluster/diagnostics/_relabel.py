@@ -20,8 +20,7 @@ from pymc_microcluster.diagnostics._model_axes import ModelAxes
 from pymc_microcluster.diagnostics._permuting import (
     LABELS,
     permute_parameters,
-    sample_dims,
-    set_draws,
+    with_draws,
 )
 from pymc_microcluster.numerics._labels import match_labels, overlap
 
@@ -124,13 +123,13 @@ def relabel(
 
     if group is None:
         return (
-            _like(samples, labels)
+            with_draws(samples, labels)
             if hasattr(samples, "dims")
             else labels.reshape(np.shape(samples))
         )
     copy = getattr(samples, "idata", samples).copy()
     posterior = posterior_of(copy)
-    posterior[var_name] = _like(group[var_name], labels)
+    posterior[var_name] = with_draws(group[var_name], labels)
     if (permutations == np.arange(len(names))).all():
         return copy
     # Only the clusters that nearly always have members show which axes follow the labels.
@@ -153,7 +152,7 @@ def relabel(
     permute_parameters(posterior, settled, permutations)
     if judge:
         for name in judge.derived:
-            set_draws(posterior, name, judge.recompute(name, posterior))
+            posterior[name] = with_draws(posterior[name], judge.recompute(name, posterior))
     return copy
 
 
@@ -207,9 +206,3 @@ def _align(draws: Draws, names: np.ndarray, reference: np.ndarray | None) -> np.
                 votes[np.arange(draws.n_items), permutations[number][labels]] += 1
         goal = votes.argmax(axis=1)
     return permutations
-
-
-def _like(variable: Any, labels: np.ndarray) -> Any:
-    """Wrap ``(draw, item)`` labels with the dimensions and coordinates of ``variable``."""
-    ordered = variable.transpose(*sample_dims(variable), ...)
-    return ordered.copy(data=labels.reshape(ordered.shape)).transpose(*variable.dims)

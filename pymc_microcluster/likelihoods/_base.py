@@ -43,7 +43,7 @@ class CollapsedRV(NumpyRV):
     """The Op of data whose clusters' parameters are integrated out.
 
     Its inputs are the labels, then the parameters. A subclass also supplies ``draw(rng, z,
-    *params)``, and what :class:`NumpyRV` asks for.
+    *params)`` or a ``draw_given`` that takes None for no data, and what :class:`NumpyRV` asks for.
     """
 
     #: Whether such data come in many small clusters, whatever the prior expects.
@@ -52,6 +52,9 @@ class CollapsedRV(NumpyRV):
     can_forbid = True
     #: Whether the data are a row for each label, with ``draw_given`` and ``log_alone``.
     describes_rows = False
+
+    def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        return self.draw_given(rng, None, *params)
 
     def logp(self, value: Any, z: Any, *params: Any) -> Any:
         """Return the graph of the scalar log-probability, for any integer labels ``z``."""

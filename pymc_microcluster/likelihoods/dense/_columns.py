@@ -17,6 +17,7 @@ from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.likelihoods._base import (
     CollapsedDistribution,
     CollapsedRV,
+    Observations,
     check_labels,
     collapsed_rv,
     static_shape,
@@ -24,7 +25,7 @@ from pymc_microcluster.likelihoods._base import (
 
 
 class ColumnsRV(CollapsedRV):
-    """Data of shape ``(n,)`` or ``(n, d)``, whose ``draw_given`` takes None for no data."""
+    """Data of shape ``(n,)`` or ``(n, d)``."""
 
     __props__ = (*CollapsedRV.__props__, "data_shape")
     can_forbid = False
@@ -35,6 +36,8 @@ class ColumnsRV(CollapsedRV):
     positive: ClassVar[tuple[str, ...]]
     #: Turns what the user observed into an array, or says what is wrong with it.
     check_data: Callable[..., np.ndarray]
+    #: Turns the checked table into what the steps read.
+    index_data: Callable[[np.ndarray], Observations]
     #: Gives the logp and its gradients from the parameters, the table and the labels.
     log_marginal: Callable[..., tuple]
 
@@ -46,8 +49,8 @@ class ColumnsRV(CollapsedRV):
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:
         return self.data_shape
 
-    def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
-        return self.draw_given(rng, None, *params)
+    def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
+        return self.index_data(self.check_data(self.table(observed)))
 
     def logp(self, value: Any, z: Any, *params: Any) -> Any:
         logp = call_with_gradient(self.log_marginal, params, [self.table(value), z])

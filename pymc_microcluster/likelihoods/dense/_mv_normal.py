@@ -13,7 +13,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant
 
 from pymc_microcluster._pymc._ops import call_with_gradient
-from pymc_microcluster.likelihoods._base import Observations, collapsed_rv, static_shape
+from pymc_microcluster.likelihoods._base import collapsed_rv, static_shape
 from pymc_microcluster.likelihoods.dense._columns import (
     ColumnsDistribution,
     ColumnsRV,
@@ -140,6 +140,7 @@ class CollapsedMvNormalRV(ColumnsRV):
     _print_name = ("CollapsedMvNormal", "\\operatorname{CollapsedMvNormal}")
     argument_names = ("z", "mu", "kappa", "nu", "scale")
     check_data = staticmethod(_check_rows)
+    index_data = MvNormalObservations
 
     def _draw_roots(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> tuple:
         """Draw each cluster's mean, and an ``R`` for which ``Rᵀ R`` is its covariance."""
@@ -189,9 +190,6 @@ class CollapsedMvNormalRV(ColumnsRV):
         _, kappa, nu, scale = params
         logp = call_with_gradient(_log_marginal, params, [self.table(value), z])
         return check_parameters(logp, kappa > 0, nu > scale.shape[0] - 1, msg=_RULES)
-
-    def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
-        return MvNormalObservations(_check_rows(self.table(observed)))
 
 
 class CollapsedMvNormal(ColumnsDistribution):

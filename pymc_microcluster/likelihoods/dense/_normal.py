@@ -86,6 +86,7 @@ class CollapsedNormalRV(ColumnsRV):
     argument_names = ("z", "mu", "kappa", "alpha", "beta")
     positive = ("kappa", "alpha", "beta")
     check_data, log_marginal = staticmethod(check_values), staticmethod(_log_marginal)
+    index_data = NormalObservations
 
     def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
         z, mu, kappa, alpha, beta = params
@@ -111,9 +112,6 @@ class CollapsedNormalRV(ColumnsRV):
         mu, kappa, alpha, beta = params
         scale = np.sqrt(beta * (kappa + 1) / (alpha * kappa))
         return np.nansum(scipy.stats.t.logpdf(values, 2 * alpha, mu, scale), axis=1)
-
-    def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
-        return NormalObservations(check_values(self.table(observed)))
 
 
 class CollapsedNormal(ColumnsDistribution):

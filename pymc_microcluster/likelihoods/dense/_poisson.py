@@ -122,6 +122,7 @@ class CollapsedPoissonRV(ColumnsRV):
     argument_names = ("z", "alpha", "beta")
     positive = ("alpha", "beta")
     check_data, log_marginal = staticmethod(_check_counts), staticmethod(_log_marginal)
+    index_data = PoissonObservations
 
     def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
         z, alpha, beta = params
@@ -142,9 +143,6 @@ class CollapsedPoissonRV(ColumnsRV):
         alpha, beta = params
         logp = log_rising_array(alpha, values) - scipy.special.gammaln(values + 1.0)
         return (logp - alpha * np.log1p(1 / beta) - values * np.log1p(beta)).sum(axis=1)
-
-    def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
-        return PoissonObservations(_check_counts(self.table(observed)))
 
 
 class CollapsedPoisson(ColumnsDistribution):

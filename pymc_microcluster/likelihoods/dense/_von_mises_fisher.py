@@ -122,6 +122,7 @@ class CollapsedVonMisesFisherRV(ColumnsRV):
     argument_names = ("z", "kappa", "eta")
     positive = ("kappa",)
     check_data, log_marginal = staticmethod(_check_vectors), staticmethod(_log_marginal)
+    index_data = DirectionObservations
 
     def draw_parameters(self, rng: np.random.Generator, observed: Any, *params: np.ndarray) -> dict:
         (labels, count), kappa, eta = compact_labels(params[0]), *params[1:]
@@ -147,9 +148,6 @@ class CollapsedVonMisesFisherRV(ColumnsRV):
         return known * (
             logs - log_sphere_means(d, np.array([eta @ eta, kappa**2])).sum() - _log_area(d)
         )
-
-    def observations(self, observed: np.ndarray, *params: np.ndarray) -> Observations:
-        return DirectionObservations(_check_vectors(self.table(observed)))
 
 
 class CollapsedVonMisesFisher(ColumnsDistribution):

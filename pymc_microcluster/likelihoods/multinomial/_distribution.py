@@ -99,9 +99,6 @@ class MultinomialRV(CollapsedRV):
         """Return a value of this variable as a sparse matrix."""
         return _matrix(value, n, self.n_words, self.entries)
 
-    def draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
-        return self.draw_given(rng, None, *params)
-
     def log_alone(self, observed: np.ndarray, *params: np.ndarray) -> np.ndarray:
         alpha, lengths = np.broadcast_to(params[0], self.n_words), params[1]
         counts = self.matrix(observed, len(lengths))
