@@ -102,11 +102,9 @@ def run_chains(
     return trace
 
 
-def sample_model(
-    model: pm.Model, sampling: Sampling, *, step: Any, initvals: Any = None, mode: Any = None
-) -> Any:
+def sample_model(model: pm.Model, sampling: Sampling, *, step: Any, initvals: Any) -> Any:
     """Run :func:`run_chains` on steps of this package, with the arguments of ``pm.sample``."""
-    chains = StepChains(model, step, initvals or [{}] * sampling.chains, sampling.tune)
+    chains = StepChains(model, step, initvals, sampling.tune)
     return run_chains(chains, sampling, **trace_layout(model))
 
 

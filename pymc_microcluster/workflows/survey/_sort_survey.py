@@ -42,7 +42,7 @@ MAX_R_HAT = 1.05
 #: The priors have fixed the groups' names if this share of the draws agrees on them.
 NAMED_SHARE = 0.8
 #: The memberships' draws are held about this many times over while they are stored and aligned.
-_COPIES = 7
+_COPIES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
