@@ -11,7 +11,12 @@ from pymc_microcluster.workflows._sampling import Sampling, run_chains
 from pymc_microcluster.workflows.groups._mixture import Mixture, MixtureParameters, below_diagonal
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._sampler import GroupSampler, Target
-from pymc_microcluster.workflows.groups._starts import RIVALS, find_starts, starts_under_rules
+from pymc_microcluster.workflows.groups._starts import (
+    RIVAL_MARGIN,
+    RIVALS,
+    find_starts,
+    starts_under_rules,
+)
 
 #: A further chain has this share of the tuning and of the draws.
 _BRIEF = 0.15
@@ -71,17 +76,28 @@ class Chains:
                 stats["log_likelihood"] = mixture.log_likelihood(parameters, labels)
             yield variables, stats
 
-    def pooled(self, samples: np.ndarray, sampling: Sampling) -> np.ndarray:
-        """Return equally many draws from each chain, and from brief ones with further starts."""
-        draws, tune = (int(np.ceil(_BRIEF * count)) for count in (samples.shape[1], sampling.tune))
-        if not self._rivals:
-            return samples
-        brief = sampling._replace(draws=draws, tune=tune, chains=self._rivals)
-        self._tune = tune
-        trace = run_chains(lambda index, rng: self(sampling.chains + index, rng), brief)
-        more = trace.posterior["z"].to_numpy()
-        kept = np.linspace(0, samples.shape[1] - 1, more.shape[1]).astype(int)
-        return np.concatenate([samples[:, kept], more])
+    def pooled(self, idata: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+        """For chains in different modes, return the draws for the answer and for its confidence.
+
+        The latter are equally many from each chain and from brief ones with further starts. Where
+        the likelihood is the only judge, the answer takes the chain that fits best, and the pool
+        leaves out those that fit clearly worse.
+        """
+        samples, traces = idata.posterior["z"].to_numpy(), [idata]
+        if self._rivals and samples.shape[:2] == (sampling.chains, sampling.draws):
+            draws, self._tune = (int(np.ceil(_BRIEF * x)) for x in (sampling.draws, sampling.tune))
+            brief = sampling._replace(draws=draws, tune=self._tune, chains=self._rivals)
+            traces.append(run_chains(lambda index, rng: self(sampling.chains + index, rng), brief))
+        length, parts = traces[-1].posterior.sizes["draw"], [x.posterior["z"] for x in traces]
+        pool = np.concatenate(
+            [z[:, np.linspace(0, z.shape[1] - 1, length, dtype=int)] for z in parts]
+        )
+        if self._target.mixture is None or self._problem.goals.stated:
+            return samples, pool
+        fits = [trace.sample_stats["log_likelihood"].to_numpy() for trace in traces]
+        means = np.concatenate([fit.mean(axis=1) for fit in fits])
+        margin = max(fits[0].std(axis=1).mean(), RIVAL_MARGIN * samples.shape[2])
+        return samples[means[: len(samples)].argmax(), None], pool[means >= means.max() - margin]
 
     def _cooled(self, rng: np.random.Generator, sampler: GroupSampler) -> np.ndarray:
         """Return legal labels that owe nothing to those of any other chain."""

@@ -209,15 +209,12 @@ def form_groups(
     report = check_convergence(idata, var_name="z")
     report = dataclasses.replace(report, notes=(*report.notes, *runs.notes))
     samples = pool = idata.posterior["z"].to_numpy()
-    is_whole = samples.shape[:2] == (sampling.chains, sampling.draws)
     if len(samples) > 1 and (r_hat := report.table["r_hat"].max()) > SEPARATE_MODES:
-        pool = runs.pooled(samples, sampling) if is_whole else samples
-        if "log_likelihood" in idata.sample_stats and not problem.goals.stated:
-            fits = idata.sample_stats["log_likelihood"].mean("draw").to_numpy()
-            samples = samples[fits.argmax(), None]
+        samples, pool = runs.pooled(idata, sampling)
         fault = (
             f"The chains disagree (R-hat {r_hat:.2f}): there is more than one good grouping. The "
-            f"answer is the best that was found, and its confidence pools {len(pool)} starts."
+            f"answer is the best that was found, and its confidence pools the runs that fit about as "
+            f"well, {len(pool)} in all."
         )
         report = dataclasses.replace(report, problems=(fault,))
     with phases("Choosing the groups"):
