@@ -26,17 +26,23 @@ def split_cells(column: pd.Series, known: Collection[Any] = ()) -> list[list[str
 
     A cell is a list, or text with semicolons, bars, line breaks or commas between its options.
     Text that is one of the ``known`` names, such as "Lee, Ann", stays whole. Without those, commas
-    separate only in a column that has no other separator. Compare options by their ``key_text``.
+    separate only in a column that has no other separator, or between options that also stand
+    without one. Compare options by their ``key_text``.
     """
     names = set(map(key_text, known))
     cells = column.astype(object).where(column.notna(), "").tolist()
     distinct = {cell for cell in cells if isinstance(cell, str)}
     at_commas = bool(names) or not any(map(_STRONG.search, distinct))
+    plain = {key_text(x) for text in distinct for x in _STRONG.split(text) if "," not in x}
 
     def split(text: str) -> list[str]:
         parts = [text] if key_text(text) in names else _STRONG.split(text)
-        if at_commas:
-            parts = [x for part in parts for x in _split_at_commas(part, names)]
+        pieces = [_split_at_commas(part, names) for part in parts]
+        parts = [
+            x
+            for part, own in zip(parts, pieces, strict=True)
+            for x in (own if at_commas or set(map(key_text, own)) <= plain else [part])
+        ]
         return _cleaned(parts)
 
     by_text = {text: split(text) for text in distinct}
@@ -137,6 +143,14 @@ def find_tick(name: Hashable, column: pd.Series, most: float) -> str | None:
         most == 1 or text in _TICKS or (is_word and (share <= most or text in fold(str(name))))
     )
     return str(cells.written[filled[0]]).strip() if is_tick else None
+
+
+def affirmations(cells: Collection[Any]) -> list[Any] | None:
+    """Return the cells that say yes, if all say yes or no, and otherwise None."""
+    keys = [key_text(cell) for cell in cells]
+    if not set(keys) <= _TICKS | _UNTICKED:
+        return None
+    return [cell for cell, key in zip(cells, keys, strict=True) if key in _TICKS]
 
 
 def read_ticks(column: pd.Series, tick: str) -> pd.Categorical:

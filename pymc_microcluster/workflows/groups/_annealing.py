@@ -99,7 +99,7 @@ def _merit(target: Target, priorities: Priorities, labels: np.ndarray) -> tuple[
         if priorities.counts_first:
             ranges = np.ptp(excess[:, is_count], axis=0) / (COUNTS_FIRST * steps[is_count])
             uneven = np.ceil(np.maximum(ranges - 1.000001, 0)).sum()
-            if mixture is None and target.scores is None:
+            if mixture is None and target.scores is None and not len(target.ties.scores):
                 return -uneven, -(squares[:, ~is_count] ** 2).sum()
     fit = 0.0 if mixture is None else mixture.fitness(labels, priorities.likeness)
     return -uneven, fit + GOALS_FIRST * goals

@@ -15,7 +15,7 @@ from pymc_microcluster.workflows.groups._annealing import GOALS_FIRST, anneal
 from pymc_microcluster.workflows.groups._answer import best_for_table
 from pymc_microcluster.workflows.groups._balancing import even_shares
 from pymc_microcluster.workflows.groups._goals import goal_columns, read_goals
-from pymc_microcluster.workflows.groups._levels import members_of
+from pymc_microcluster.workflows.groups._levels import read_quotas
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._rule_arguments import lists_in_column, read_weights
 from pymc_microcluster.workflows.groups._rules import counted_rules, free_rules, weighted_rules
@@ -89,15 +89,22 @@ class Arrivals:
 
     def _quotas(self, pinned: np.ndarray, others: np.ndarray) -> LevelQuotas | None:
         """Return what the quotas leave for the arrivals and the pinned members."""
-        if (quotas := self._problem.rules.quotas) is None:
+        known, rules, roster = (
+            self._problem.goals.reading,
+            self._problem.rules,
+            self._problem.roster,
+        )
+        requests = known.get("quotas", ({}, {}))
+        self._require("the quotas", columns := list(requests[0] | requests[1]))
+        # The arrivals may bring levels that no member has.
+        parts = roster.table.loc[roster.seated, columns], self._table[columns]
+        both = pd.concat([part.astype(object) for part in parts], ignore_index=True)
+        if (quotas := read_quotas(both, rules.names, *requests)) is None:
             return None
-        levels = self._problem.goals.reading["levels"]
-        self._require("the quotas", [level[0] for level in levels])
         held = quotas._replace(members=quotas.members[others]).counts(self._labels[others])
-        members = np.vstack([quotas.members[pinned], members_of(self._table, levels)])
-        # A quota without an upper bound has the number of members in its place.
-        upper = np.where(quotas.upper >= self._n, len(self._rows), quotas.upper)
-        return quotas._replace(upper=upper).beside(held, members)
+        members = np.vstack([quotas.members[pinned], quotas.members[self._n :]])
+        lower = quotas.lower * (rules.envelope.upper > 0)[:, None]
+        return quotas._replace(lower=lower).beside(held, members)
 
     def _goals(self, stated: dict[str, Any]) -> tuple[np.ndarray, Ties]:
         """Return the arrivals' scores for each group, and their ties among themselves."""

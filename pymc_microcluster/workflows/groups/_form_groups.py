@@ -213,8 +213,8 @@ def form_groups(
         samples, pool = runs.pooled(idata, sampling)
         fault = (
             f"The chains disagree (R-hat {r_hat:.2f}): there is more than one good grouping. The "
-            f"answer is the best that was found, and its confidence pools the runs that fit about as "
-            f"well, {len(pool)} in all."
+            "answer is the best that was found, and its confidence pools the runs that fit about "
+            f"as well, {len(pool)} in all."
         )
         report = dataclasses.replace(report, problems=(fault,))
     with phases("Choosing the groups"):

@@ -36,7 +36,7 @@ class Goals(NamedTuple):
     reading
         What new rows are read by: the ``columns`` of each argument that named some, the ``naming``
         columns, the ``last`` rank, the ``step`` of a table of scores, the earlier groups'
-        ``successors`` and the ``levels`` of the quotas.
+        ``successors`` and the requests for ``quotas``.
     """
 
     ranks: np.ndarray | None = None
@@ -107,7 +107,9 @@ def read_goals(
         goals["choices"] = read.scores_in_steps(scores, step)
     if given.get("wishes") is not None:
         naming = reading.get("naming")
-        goals["wishes"], reading["naming"] = read.read_wishes(given["wishes"], rows, naming)
+        goals["wishes"], reading["naming"] = read.read_wishes(
+            given["wishes"], rows, naming, given.get("previous")
+        )
     if given.get("met_before") is not None:
         goals["met_before"] = read.read_meetings(given["met_before"], rows, table.index)
     if given.get("previous") is not None:

@@ -1,5 +1,7 @@
 """Reading ``quotas`` and ``never_alone``."""
 
+import copy
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +14,7 @@ from pymc_microcluster.samplers.rules._quotas import LevelQuotas
 from pymc_microcluster.tables._frames import check_columns
 from pymc_microcluster.tables._keys import key_text
 from pymc_microcluster.tables._options import (
+    affirmations,
     find_options,
     find_tick,
     lists_options,
@@ -25,7 +28,6 @@ from pymc_microcluster.workflows.groups._rules import read_bounds
 #: A level: its column, its name as written, and whether it is the tick of ticks and blanks.
 Level = tuple[Any, Any, bool]
 _MAX_CELLS = 50_000_000
-_YES_AND_NO = {"true": "false", "1": "0", "yes": "no", "y": "n"}
 
 
 def level_requests(table: pd.DataFrame, quotas: Any, never_alone: Any) -> tuple[dict, dict]:
@@ -37,7 +39,7 @@ def level_requests(table: pd.DataFrame, quotas: Any, never_alone: Any) -> tuple[
         )
     if never_alone is not None and not isinstance(never_alone, Mapping):
         never_alone = dict.fromkeys(never_alone if is_list_like(never_alone) else [never_alone])
-    requests = dict(quotas or {}), dict(never_alone or {})
+    requests = copy.deepcopy((dict(quotas or {}), dict(never_alone or {})))
     for argument, request in zip(("quotas", "never_alone"), requests, strict=True):
         check_columns(argument, table, list(request))
     return requests
@@ -45,8 +47,8 @@ def level_requests(table: pd.DataFrame, quotas: Any, never_alone: Any) -> tuple[
 
 def read_quotas(
     table: pd.DataFrame, groups: pd.Index, quotas: dict, never_alone: dict
-) -> tuple[LevelQuotas | None, list[Level]]:
-    """Return the quotas for the rows of ``table``, if there are any, and their levels."""
+) -> LevelQuotas | None:
+    """Return the quotas for the rows of ``table``, if there are any."""
     n, k = len(table), len(groups)
     bounds: dict[Level, np.ndarray] = {}
     for column, request in quotas.items():
@@ -60,7 +62,7 @@ def read_quotas(
         named = None if named is None else list(named) if is_list_like(named) else [named]
         alone += _levels("never_alone", table[column], named)
     if not (levels := list(dict.fromkeys([*bounds, *alone]))):
-        return None, []
+        return None
     if max(n, k) * len(levels) > _MAX_CELLS:
         raise ValueError(
             f"{len(levels):,} levels are too many for quotas on {n:,} rows. Name some."
@@ -69,10 +71,10 @@ def read_quotas(
     lower, upper = np.stack([bounds.get(level, free) for level in levels], axis=2)
     not_one = np.tile([level in alone for level in levels], (k, 1))
     names = [f"{x[1]!r} in {x[0]!r}" + " (never_alone)" * (x in alone) for x in levels]
-    return LevelQuotas(members_of(table, levels), lower, upper, not_one, tuple(names)), levels
+    return LevelQuotas(_members(table, levels), lower, upper, not_one, tuple(names))
 
 
-def members_of(table: pd.DataFrame, levels: Sequence[Level]) -> np.ndarray:
+def _members(table: pd.DataFrame, levels: Sequence[Level]) -> np.ndarray:
     """Tell for each row and level whether the row's cell is that level, or lists it."""
     members = np.zeros((len(table), len(levels)), bool)
     for column in dict.fromkeys(level[0] for level in levels):
@@ -88,25 +90,31 @@ def members_of(table: pd.DataFrame, levels: Sequence[Level]) -> np.ndarray:
 
 def _levels(argument: str, column: pd.Series, named: list[Any] | None) -> list[Level]:
     """Return the named levels of a column, or else all that it makes sense to count."""
-    if tick := find_tick(column.name, column, 1):
+    subject, cells = f"{argument} for {column.name!r}", column.dropna().tolist()
+    levels = {name_key(level): level for level in reversed(cells) if key_text(level)}
+    ticks = affirmations(list(levels.values()))
+    if ticks != [] and (tick := find_tick(column.name, column, 1)):
         named = [tick if name is True else name for name in named or [tick]]
-        find_names(f"{argument} for {column.name!r}", named, [tick], "level")
+        find_names(subject, named, [tick], "level")
         return [(column.name, tick, True)] * len(named)
-    cells = column.dropna().tolist()
-    written = find_options(column) if lists_options(column) else cells
-    levels = {name_key(level): level for level in reversed(written) if key_text(level)}
+    if named is None and ticks is not None and argument == "quotas":
+        # One quota for a column of yes and no is meant for those who said yes.
+        if ticks:
+            return [(column.name, str(ticks[-1]), True)]
+        levels = {}
+    # A rule is about options as soon as two different cells have one in common.
+    options = split_cells(pd.Series(list(levels.values()), dtype=object))
+    counts = Counter(name_key(option) for cell in options for option in cell)
+    if max(counts.values(), default=0) > 1 or (levels and lists_options(column)):
+        levels = {name_key(option): option for cell in options for option in cell}
     if named is None:
         if not levels:
-            warn(f"{argument} names the column {column.name!r}, which is empty and bounds nothing.")
-        # One quota for a column of yes and no is meant for those who said yes.
-        for yes, no in _YES_AND_NO.items():
-            if argument == "quotas" and set(levels) == {yes, no}:
-                del levels[no]
+            warn(f"{subject} bounds nothing, since no row has a level in that column.")
         return [(column.name, levels[key], False) for key in sorted(levels)]
     if not set(map(name_key, named)) <= set(levels):
         levels = {name_key(option): option for option in find_options(column)} | levels
     known = list(levels.values())
-    found = find_names(f"{argument} for {column.name!r}", named, known, "level")
+    found = find_names(subject, named, known, "level")
     return [(column.name, known[at], False) for at in found]
 
 

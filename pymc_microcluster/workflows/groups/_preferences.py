@@ -1,5 +1,6 @@
 """Reading ``choices``, ``wishes``, ``met_before`` and ``previous``, for the rows of a table."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,7 +34,7 @@ _MAX_PAIRS = 10_000_000
 def columns_in(argument: str, value: Any, table: pd.DataFrame) -> list[Any] | None:
     """Return the columns that an argument names, or None if it holds the data itself."""
     is_keyed = argument == "wishes" and isinstance(value, Mapping)
-    names = list(value) if is_keyed or isinstance(value, list | tuple) else [value]
+    names = list(value) if is_keyed or isinstance(value, list | tuple | pd.Index) else [value]
     is_name = [
         isinstance(x, str | int | np.integer)
         or (isinstance(x, tuple) and is_hashable(x) and x in table)
@@ -74,6 +75,11 @@ def scored_choices(
     """Return the ranks and the scores of a table of scores, in which a blank is a row's worst."""
     given = to_pandas(given)
     if isinstance(given, pd.DataFrame):
+        if any(isinstance(cell, str) for cell in given.to_numpy(object).flat):
+            raise ValueError(
+                "choices is a table with text, but a table must hold scores. For columns that name "
+                "groups, put them in data and give their names."
+            )
         columns = np.arange(given.shape[1])
         if not given.columns.equals(pd.RangeIndex(len(groups))):
             columns = find_names("k, beside choices,", groups, given.columns, "column of choices")
@@ -105,9 +111,12 @@ def scores_in_steps(scores: np.ndarray, step: float) -> np.ndarray:
 
 
 def read_wishes(
-    given: Any, table: pd.DataFrame, naming: tuple[Any, ...] | None = None
+    given: Any, table: pd.DataFrame, naming: tuple[Any, ...] | None, previous: Any
 ) -> tuple[Ties, tuple[Any, ...]]:
-    """Return who wishes for whom and how strongly, and the columns by which rows are named."""
+    """Return who wishes for whom and how strongly, and the columns by which rows are named.
+
+    A wish may name a row that only ``previous`` still has.
+    """
     if (columns := columns_in("wishes", given, table)) is not None:
         if naming is None:
             naming = naming_columns(table.drop(columns=columns), typed_in(table, columns))
@@ -116,7 +125,9 @@ def read_wishes(
                 f"wishes reads {name_some('column', list(map(repr, columns)))}, but neither the "
                 "index nor another column names the rows in the same way. Add one that does."
             )
-        column, *ends = find_in_cells("wishes", table[columns], row_names(table, naming), "row")
+        column, *ends = find_in_cells(
+            "wishes", table[columns], _everyone(table, naming, previous), "row"
+        )
         strengths = [given[name] if isinstance(given, Mapping) else 1.0 for name in columns]
         wishes = Ties(np.column_stack(ends), _strengths(strengths)[column])
     else:
@@ -131,15 +142,34 @@ def read_wishes(
         ends = [end for triple in triples for end in list(triple)[:2]]
         if naming is None:
             is_index = set(map(name_key, ends)) <= set(map(name_key, table.index))
+            is_index |= not any(isinstance(end, str) for end in ends)
             naming = () if is_index else naming_columns(table, ends) or ()
-        pairs = find_names("wishes", ends, row_names(table, naming), "row").reshape(-1, 2)
+        pairs = find_names("wishes", ends, _everyone(table, naming, previous), "row").reshape(-1, 2)
         wishes = Ties(pairs, _strengths([list(triple)[2] for triple in triples]))
-    if (own := wishes.pairs[:, 0] == wishes.pairs[:, 1]).any():
+    if (own := (np.ptp(wishes.pairs, axis=1) == 0) & (wishes.pairs[:, 0] < len(table))).any():
         who = name_rows(table.index, np.unique(wishes.pairs[own, 0]))
         warn(f"In wishes, a row that names itself is passed over: {who}.")
+    if (gone := wishes.pairs.max(axis=1, initial=0) >= len(table)).any():
+        warn(f"Wishes that involve a row which has left are passed over, {gone.sum()} in all.")
     # Naming someone twice in the same way is one wish.
-    kept = ~own & (wishes.scores != 0) & ~pd.DataFrame(np.column_stack(wishes)).duplicated().values
+    kept = (
+        ~own
+        & ~gone
+        & (wishes.scores != 0)
+        & ~pd.DataFrame(np.column_stack(wishes)).duplicated().values
+    )
     return Ties(wishes.pairs[kept], wishes.scores[kept]), naming
+
+
+def _everyone(table: pd.DataFrame, naming: tuple[Any, ...], previous: Any) -> list[Any]:
+    """Return the rows' names, and then those of the rows that have left since ``previous``."""
+    names, earlier = row_names(table, naming), []
+    if (problem := getattr(previous, "_problem", None)) and {*naming} <= {*problem.roster.table}:
+        earlier = row_names(problem.roster.table, naming)
+    elif isinstance(previous, pd.Series) and (not naming or previous.index.dtype.kind == "O"):
+        earlier = previous.index.tolist()
+    present = set(map(name_key, names))
+    return names + list({name_key(x): x for x in earlier if name_key(x) not in present}.values())
 
 
 def _strengths(given: list[Any]) -> np.ndarray:
@@ -165,6 +195,9 @@ def earlier_labels(argument: str, given: Any, table: pd.DataFrame, index: pd.Ind
         given = pd.Series(list(given), index)
     if given.index.equals(table.index):
         return given
+    if given.index.inferred_type == table.index.inferred_type == "string":
+        spellings = {name_key(label): label for label in table.index.difference(given.index)}
+        given = given.rename(lambda x: x if x in table.index else spellings.get(name_key(x), x))
     if not (given.index.is_unique and table.index.isin(given.index).any()):
         fault = "has no row in common with the table" if given.index.is_unique else "repeats labels"
         raise ValueError(f"The index of {argument} {fault}. Index both by a name or an id.")
@@ -206,19 +239,24 @@ def read_meetings(given: Any, table: pd.DataFrame, index: pd.Index) -> Ties:
 def successors(labels: pd.Series, groups: pd.Index) -> dict[str, int]:
     """Say which of today's groups each earlier one goes on as, by the key of its name.
 
-    A group keeps its name or number if it can. Where there are fewer numbered groups than before,
-    the smallest are dissolved. The rest take the names that are left, the largest first.
+    A group keeps its name or number if it can, and is dissolved if other names are still in use.
+    Among numbered groups the smallest are dissolved, and the rest take the numbers that are left.
     """
-    sizes = pd.Series([key for key in map(name_key, labels) if key], dtype=object).value_counts()
+    written = {name_key(label): label for label in labels if name_key(label)}
+    sizes = Counter(map(name_key, labels))
     places = {name_key(name): place for place, name in enumerate(groups)}
-    order = sorted(sizes.index, key=lambda key: (-sizes[key], key not in places, key))
-    order = order[: len(groups)] if isinstance(groups, pd.RangeIndex) else order
-    kept = {key: places[key] for key in order if key in places}
-    if order and not kept and not isinstance(groups, pd.RangeIndex):
-        earlier = name_some("group", [repr(name) for name in labels.dropna().unique().tolist()])
-        warn(f"k has none of the names in previous, so {earlier} go on under other names.")
+    order = sorted(written, key=lambda key: (-sizes[key], key not in places, key))
+    if not isinstance(groups, pd.RangeIndex) and places.keys() & written.keys():
+        return {key: places[key] for key in order if key in places}
+    kept = {key: places[key] for key in order[: len(groups)] if key in places}
     free = sorted(set(range(len(groups))) - set(kept.values()))
-    return kept | dict(zip([key for key in order if key not in kept], free, strict=False))
+    renamed = dict(zip([x for x in order[: len(groups)] if x not in kept], free, strict=False))
+    if renamed and (len(order) <= len(groups) or not kept):
+        changes = [f"{written[key]!r} as {groups.tolist()[at]!r}" for key, at in renamed.items()]
+        warn(
+            f"Of previous, {name_some('group', changes)} will go on. To keep names, give them as k."
+        )
+    return kept | renamed
 
 
 def former_groups(labels: pd.Series, successor: Mapping[str, int], k: int) -> np.ndarray:

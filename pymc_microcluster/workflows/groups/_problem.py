@@ -147,7 +147,7 @@ def read_problem(
         for name, value in (("together", together), ("apart", apart))
     ]
     links = make_links(lists[0], lists[1], rows)
-    quotas, levels = read_quotas(table[seated], names, *requests)
+    quotas = read_quotas(table[seated], names, *requests)
     rules = free_rules(rows, names, None if allowed is None else allowed[seated], links, quotas)
     weights = None if weights is None else read_weights(weights, table, seated)
     rules = _bound_sizes(rules, weights, bounds)
@@ -156,7 +156,7 @@ def read_problem(
     is_all = isinstance(balance, bool | np.bool_) and balance
     balanced = [x for x in used if x in balanced or (is_all and x not in coordinates)]
     importance = read_importance(importance, [*goals.stated, *used, *["spreads"] * bool(balanced)])
-    goals = goals._replace(importance=importance, reading={**goals.reading, "levels": levels})
+    goals = goals._replace(importance=importance, reading={**goals.reading, "quotas": requests})
     is_bare = not (balanced or goals.stated) and weights is None and rules.is_flow
     if is_bare and len(names) > 1:
         check_traits(roster)

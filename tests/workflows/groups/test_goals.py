@@ -311,3 +311,45 @@ def test_swapped_coordinates_are_refused():
 def test_what_has_no_effect_is_reported(roster, options, message):
     with pytest.warns(UserWarning, match=message):
         pmc.groups_model(roster.assign(none=None), 3, fields=["grade"], **options)
+
+
+def test_arrivals_may_bring_new_levels_and_wishes(roster):
+    table = roster[["grade"]].assign(
+        language=["de", "en"] * 6, role=["driver", None, None, None] * 3
+    )
+    result = form(
+        table, 3, balance="grade", never_alone="language", quotas={"role": {"driver": (1, 1)}}
+    )
+    new = pd.DataFrame({"grade": [-2, 2.0], "language": "fr", "role": ["cook", None]}, ["a", "b"])
+    assert result.assign(new, max_size=6).nunique() == 1
+    result = form(table[["grade"]], 3, balance=True)
+    for strength, groups in ((100, 1), (-100, 2)):
+        placed = result.assign(new[["grade"]], max_size=6, wishes=[("a", "b", strength)])
+        assert placed.nunique() == groups
+
+
+@pytest.mark.parametrize(
+    ("cells", "counts"),
+    [
+        (["a, b", "b, c", "c, d", "d, e", "e, f", "f, a"], [2] * 6),
+        (["code; write", "code, write", "write, code", "code", "write", None], [4, 4]),
+        (["Ja", "Nein", "ja", "Nein", "Nein", None], [2]),
+        (["Yes", "Y", "No", "no", "x", "No"], [3]),
+        ([True, False, True, False, False, False], [2]),
+    ],
+)
+def test_a_quota_on_a_whole_column_counts_what_was_meant(cells, counts):
+    table = pd.DataFrame({"x": [3, 1, 4, 1, 5, 9], "cells": cells})
+    recorded = pmc.groups_model(table, 2, quotas={"cells": (1, None)})["z_quotas_quotas"]
+    assert recorded.data[:6].sum(axis=0).tolist() == counts
+
+
+def test_earlier_groups_are_matched_with_care(roster):
+    table = roster.set_index("name")[["friends"]]
+    before = pd.Series(list("ABC") * 4, [name.upper() for name in PEOPLE])
+    with pytest.warns(UserWarning, match="a row which has left"):
+        result = form(table.drop("Bo Ek"), ["A", "B", "New"], wishes="friends", previous=before)
+    moved = result.goals["rows"]["previous", "rows that move"]
+    assert moved == PEOPLE[2::3]
+    with pytest.warns(UserWarning, match="3 as 0 will go on"):
+        form(table, 3, fields=[], previous=pd.Series([1, 2, 3] * 4, PEOPLE))
