@@ -21,6 +21,10 @@ class _ConditionalScales(QuadPotentialDiagAdapt):
     but the gradients' variance is the mean precision given them.
     """
 
+    _var: np.ndarray
+    _stds: np.ndarray
+    _inv_stds: np.ndarray
+
     def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
         super().update(grad, grad, tune)
 
