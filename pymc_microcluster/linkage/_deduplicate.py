@@ -39,7 +39,9 @@ __all__ = ["deduplicate"]
 
 #: Working memory beside the draws, from the peaks in ``benchmarks/scaling.py``.
 _BYTES_PER_CELL, _BYTES_PER_RECORD_AND_CHAIN = 250, 300
-#: The same for the client of a cluster that holds the table, from ``benchmarks/cluster.py``.
+#: The pairs from which the model is learned take this much more, for so many records at most.
+_BYTES_TO_LEARN, _LEARNED_FROM = 5000, 20_000
+#: Working memory for the client of a cluster that holds the table, from ``benchmarks/cluster.py``.
 _CLIENT_BYTES_PER_RECORD = 120
 
 
@@ -219,6 +221,7 @@ def _check_fits(table: Any, sampling: Sampling) -> None:
     n, chains = len(table), sampling.chains
     per_record = _BYTES_PER_CELL * len(table.columns) + _BYTES_PER_RECORD_AND_CHAIN * chains
     working = n * (_CLIENT_BYTES_PER_RECORD if isinstance(table, SpreadTable) else per_record)
+    working += _BYTES_TO_LEARN * min(n, _LEARNED_FROM)
     label_bytes = expected_label_bytes(n * chains * sampling.draws)
     try:
         check_memory(n, sampling, label_bytes=label_bytes, working=working)

@@ -4,6 +4,7 @@ import gc
 import tracemalloc
 from unittest import mock
 
+import numpy as np
 import pytest
 
 import pymc_microcluster as pmc
@@ -40,6 +41,17 @@ def peak(call):
         tracemalloc.stop()
 
 
+def records(n):
+    table = pmc.datasets.simulate_records(n, random_seed=0).data
+    return lambda: pmc.deduplicate(table, draws=10, **RUN)
+
+
+def documents(n, dimensions=0, **options):
+    counts = pmc.datasets.simulate_corpus(n, 4, random_seed=0)[0]
+    vectors = np.random.default_rng(0).normal(size=(n, dimensions)) if dimensions else None
+    return lambda: pmc.cluster_documents(counts, 4, embeddings=vectors, draws=10, **options, **RUN)
+
+
 def survey(n, draws=40):
     answers = pmc.datasets.simulate_survey([n // 3] * 3, random_seed=0)[0]
     return lambda: pmc.sort_survey(answers, 3, draws=draws, **RUN)
@@ -47,6 +59,9 @@ def survey(n, draws=40):
 
 #: For each case, what makes a call on so many rows, and the rows to measure.
 CASES = {
+    "records": (records, 2000),
+    "documents": (documents, 1500),
+    "bounded documents with vectors": (lambda n: documents(n, 64, max_size=n // 3), 1000),
     "survey": (survey, 600),
     "short survey": (lambda n: survey(n, draws=4), 1500),
 }

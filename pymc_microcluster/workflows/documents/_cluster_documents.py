@@ -278,8 +278,9 @@ def _choose(z: np.ndarray, prior: TopicPrior, most: int, options: dict[str, Any]
 
 def _check_memory(corpus: Corpus, prior: TopicPrior, sampling: Sampling) -> None:
     at_once = min(sampling.chains, sampling.cores)
-    working = _BYTES_PER_ENTRY * corpus.counts.nnz * (1 + at_once)
-    working += _BYTES_PER_COORDINATE * corpus.vectors.size
+    working = _BYTES_PER_ENTRY * corpus.counts.nnz * (3 + at_once)
+    # The search for starts holds further copies, of a sample of the documents.
+    working += _BYTES_PER_COORDINATE * corpus.vectors.size * min(3, 1 + 60_000 / corpus.n)
     if prior.bounded:
         working += (
             _BYTES_PER_PLACEMENT * corpus.n * (prior.k or prior.counts(corpus.n)[0]) * at_once

@@ -134,7 +134,7 @@ class Encoding(NamedTuple):
         table, used = self.new_table(rows), self.sources
         if absent := [repr(name) for name in used if name not in table]:
             raise ValueError(f"new_rows lacks {name_some('column', absent)}. Use NaN if unknown.")
-        typed = {}
+        typed: dict[Any, Any] = {}
         for name in used:
             typed |= read_parts(name, table[name], self.readings[name])[0]
         return pd.DataFrame(typed, table.index)
