@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 and 6, and between ArviZ 0.x and 1.x."""
 
+import contextlib
 import inspect
 import warnings
 from typing import Any
@@ -9,6 +10,13 @@ import pymc as pm
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT, SliceType
+
+#: The Ops that only say something about their input, such as that it is triangular.
+ANNOTATING: tuple[type, ...] = ()
+with contextlib.suppress(ImportError):
+    from pytensor.assumptions.specify import SpecifyAssumptions
+
+    ANNOTATING = (SpecifyAssumptions,)
 
 
 def make_trace(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, Any]) -> Any:

@@ -86,8 +86,8 @@ def check_convergence(
     stats = size_statistics(draws)
     moves, part = False, Draws(draws.settled.draws) if draws.settled else draws
     for chain in sorted({0, draws.n_chains - 1}):
-        vi = distances(part.codes((chain + 1) * draws.length - 1), part)
-        vi *= part.n_items / draws.n_items
+        last = part.codes((chain + 1) * draws.length - 1)
+        vi = distances(last, part, part.n_items / draws.n_items)
         moves |= bool(vi.any())
         # A draw's distance from itself says nothing about mixing.
         stats[f"vi_to_chain_{chain}"] = vi[:, : max(draws.length - 1, 1)]

@@ -99,6 +99,9 @@ def _count_by_row(values: np.ndarray, width: int) -> np.ndarray:
     return np.bincount(cells.ravel(), minlength=width * len(values)).reshape(-1, width)
 
 
-def distances(labels: np.ndarray, draws: Draws) -> np.ndarray:
-    """Return the VI from ``labels`` to each draw, with shape ``(chain, draw)``."""
-    return Loss().of_draws(labels, draws).round(DECIMALS).reshape(draws.n_chains, -1)
+def distances(labels: np.ndarray, draws: Draws, share: float = 1.0) -> np.ndarray:
+    """Return the VI from ``labels`` to each draw, with shape ``(chain, draw)``.
+
+    The items may be a ``share`` of all, on whose others the draws agree.
+    """
+    return (share * Loss().of_draws(labels, draws)).round(DECIMALS).reshape(draws.n_chains, -1)

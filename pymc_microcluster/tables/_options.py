@@ -136,7 +136,7 @@ def find_tick(name: Hashable, column: pd.Series, most: float) -> str | None:
     filled = np.flatnonzero(cells.filled())
     texts = {cells.texts[place].removesuffix("\ufe0f") for place in filled}
     share = cells.counts[filled].sum() / len(column)
-    if not 0 < share < 1 or (len(texts) > 1 and not texts <= _TICKS):
+    if not 0 < share < 1 or (len(texts) > 1 and not _are_one_tick(texts)):
         return None
     is_word = any(map(str.isalpha, text := min(texts))) or not any(map(str.isdigit, text))
     is_tick = (
@@ -145,10 +145,15 @@ def find_tick(name: Hashable, column: pd.Series, most: float) -> str | None:
     return str(cells.written[filled[0]]).strip() if is_tick else None
 
 
+def _are_one_tick(texts: set[str]) -> bool:
+    """Tell spellings of one tick from levels with short names, such as "x" and "y"."""
+    return texts <= _TICKS and sum(len(text) == 1 and text.isalpha() for text in texts) < 2
+
+
 def affirmations(cells: Collection[Any]) -> list[Any] | None:
     """Return the cells that say yes, if all say yes or no, and otherwise None."""
     keys = [key_text(cell) for cell in cells]
-    if not set(keys) <= _TICKS | _UNTICKED:
+    if not _are_one_tick(set(keys) - _UNTICKED):
         return None
     return [cell for cell, key in zip(cells, keys, strict=True) if key in _TICKS]
 

@@ -33,7 +33,7 @@ class ChainThreads:
     def __init__(self, begin: Callable[[int], Iterator[None]], chains: int, length: int) -> None:
         self.done = [0] * chains
         self._begin, self._length = begin, length
-        self._in_turn, self._stopped = True, False
+        self._in_turn, self._stopped, self._held = True, False, False
         self._news = threading.Condition()
 
     def run(self, threads: int) -> None:
@@ -43,7 +43,8 @@ class ChainThreads:
             for chain in chains:
                 self._advance(chain)
             return
-        pool = ThreadPoolExecutor(threads, "chain")
+        # No chain draws until all threads have started, which an interrupt would leave half done.
+        pool, self._held = ThreadPoolExecutor(threads, "chain"), True
         futures: list[Future[None]] = []
         try:
             futures += (pool.submit(self._advance, chain) for chain in chains)
@@ -66,7 +67,7 @@ class ChainThreads:
 
     def _pace(self, futures: list[Future[None]], in_turn: bool, seconds: float) -> float:
         """Let the chains run in one way for a while, and return their draws a second."""
-        self._in_turn = in_turn
+        self._in_turn, self._held = in_turn, False
         self._announce()
         before, start = sum(self.done), time.perf_counter()
         wait(futures, seconds)
@@ -75,7 +76,7 @@ class ChainThreads:
     def _advance(self, chain: int) -> None:
         def may_go_on() -> bool:
             earlier = (count == self._length for count in self.done[:chain])
-            return self._stopped or not self._in_turn or all(earlier)
+            return self._stopped or (not self._held and (not self._in_turn or all(earlier)))
 
         try:
             turns = self._begin(chain)

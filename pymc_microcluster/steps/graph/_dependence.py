@@ -15,10 +15,11 @@ from pytensor.tensor.math import Argmax, Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_microcluster._pymc._compat import index_tuple
+from pymc_microcluster._pymc._compat import ANNOTATING, index_tuple
 
 #: Operations that return their first input as it is.
 UNCHANGED = (
+    *ANNOTATING,
     CheckAndRaise,
     DeepCopyOp,
     SpecifyShape,

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from rapidfuzz import fuzz, process
-from rapidfuzz.distance import JaroWinkler
 
 from pymc_microcluster.tables._keys import key_text
 from pymc_microcluster.tables._options import split_cells
@@ -50,9 +48,9 @@ def find_names(
             spelled = ", ".join(dict.fromkeys(_shown(names[one]) for one in matches[:4]))
             fault = f"fits {len(matches)} {noun}s ({spelled}). Give each a name of its own."
         else:
-            nearest = process.extractOne(name_key(typed[at]), list(bearers), scorer=_nearness)
-            guess = nearest and f" Did you mean {_shown(names[bearers[nearest[0]][0]])}?"
-            fault = f"names no {noun}.{guess or ''}"
+            nearest = _nearest(name_key(typed[at]), bearers)
+            guess = nearest and f" Did you mean {_shown(names[bearers[nearest][0]])}?"
+            fault = f"names no {noun}.{guess}"
         lines.append(f"{_shown(typed[at])}{where} {fault}")
     lines += [f"There are {len(faults) - _SHOWN:,} more."] * (len(faults) > _SHOWN)
     raise ValueError("\n  ".join([f"{subject} has names that cannot be matched:", *lines]))
@@ -109,9 +107,14 @@ def row_names(table: pd.DataFrame, columns: tuple[Any, ...]) -> list[Any]:
     return [" ".join(str(part).strip() for part in row if key_text(part)) for row in parts]
 
 
-def _nearness(typed: str, name: str, **_: Any) -> float:
+def _nearest(typed: str, keys: Collection[str]) -> str:
     """Favour a name of which the typed one is a part, and one that begins in the same way."""
-    return (fuzz.WRatio(typed, name) + 100 * JaroWinkler.similarity(typed, name)) / 2
+    from rapidfuzz import distance, fuzz
+
+    def nearness(key: str) -> float:
+        return fuzz.WRatio(typed, key) / 100 + distance.JaroWinkler.similarity(typed, key)
+
+    return max(keys, key=nearness, default="")
 
 
 def _shown(name: Any) -> str:

@@ -334,7 +334,8 @@ def test_arrivals_may_bring_new_levels_and_wishes(roster):
         (["a, b", "b, c", "c, d", "d, e", "e, f", "f, a"], [2] * 6),
         (["code; write", "code, write", "write, code", "code", "write", None], [4, 4]),
         (["Ja", "Nein", "ja", "Nein", "Nein", None], [2]),
-        (["Yes", "Y", "No", "no", "x", "No"], [3]),
+        (["Yes", "Y", "No", "no", "yes", "No"], [3]),
+        (["x", "y", "x", "y", "x", None], [3, 2]),
         ([True, False, True, False, False, False], [2]),
     ],
 )
