@@ -245,7 +245,9 @@ class SizeConstrainedCategorical(pm.Discrete):
     def support_point(rv: Any, *args: Any) -> Any:
         op, params = rv.owner.op, rv.owner.op.dist_params(rv.owner)
         if op.item_weights is not None:
-            return pt.broadcast_to(op.item_weights.start, rv.shape)
+            # Without rewrites, asking for the shape would make a draw, which may be out of reach.
+            shape = rv.shape if None in rv.type.shape else rv.type.shape
+            return pt.broadcast_to(op.item_weights.start, shape)
         params, kind = (
             list(map(_core, params[:3], op.ndims_params)),
             pt.TensorType("int64", (op.n,)),

@@ -116,7 +116,7 @@ def test_arrivals_have_goals_too_also_after_loading(roster, teams, tmp_path):
         assert result.assign(new.loc[["b"]])["b"] == teams.labels[7]
         placed = result.assign(new, max_size=8, wishes=[("Gus", "di", 99)])
         assert placed["a"] == placed["d"]
-        assert_rules(pd.concat([roster, new]), [*teams.labels, *placed])
+        assert_rules(pd.concat([roster.astype(object), new]), [*teams.labels, *placed])
     with pytest.raises(ValueError, match="lacks the column 'friends' of wishes"):
         teams.assign(new.drop(columns="friends"), max_size=8)
     with pytest.raises(ValueError, match="quota on 'code' in 'skills'"):
