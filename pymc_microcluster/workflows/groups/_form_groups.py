@@ -139,7 +139,7 @@ def form_groups(
     chains : int
         The number of chains. They start apart if different runs are nearly equally good.
     cores : int, optional
-        The number of processes, by default one for each chain and core.
+        The number of threads, by default one for each chain and core.
     random_seed : int or numpy.random.Generator, optional
         Makes the result reproducible.
     progressbar : bool
