@@ -145,3 +145,20 @@ def test_the_balance_scores_are_changes_in_its_term():
     _balance._remove(scorer, 4, 0)
     gain = term([0, 1, 2, 1, 1]) - term([0, 1, 2, 1, -1])
     assert _balance._score(scorer, 4, 1) == pytest.approx(gain)
+
+
+@pytest.mark.parametrize(
+    ("k", "sizes", "shares"),
+    [(3, (2, 2), (0.0, 1.0, 1.0)), (2, (1, 5), (1.0, 1.0, 1.0))],
+    ids=["friends", "companions"],
+)
+def test_swaps_allow_for_their_proposals(monkeypatch, k, sizes, shares):
+    """With one pair of friends and no table, nothing hides an error in the ratio."""
+    only(monkeypatch, "swap_units")
+    states = np.array([z for z in all_assignments(6, k) if within(z, k, *sizes)])
+    log_w = np.where((sizes[0] <= np.arange(7)) & (np.arange(7) <= sizes[1]), 0.0, -np.inf)
+    rules = RuleSet(check_links(None, None, 6), k, log_w[None])
+    sampler = _sampler.RuleSampler(rules, ties=Ties(np.array([[0, 1]]), np.array([0.1])))
+    sampler._swaps = sampler._swaps._replace(shares=shares)
+    logp = 0.1 * (states[:, 0] == states[:, 1])
+    assert_kept(lambda rng, labels: sampler.update(rng, None, labels), states, logp, starts=3000)
