@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 
 from pymc_microcluster._numba._cache import cached
 from pymc_microcluster._numba._linking import ENTRY_POINT, NO_ALLOCATION
+from pymc_microcluster._numba._references import in_place
 from pymc_microcluster._numba._stamps import depends
 
 _INT = types.int64
@@ -66,14 +67,15 @@ def _words(typing: Any, state: Any) -> Any:
 def _entry_point(
     context: Any, module: Any, state: Any, method: Any, result: Any, arguments: Any
 ) -> Any:
-    """Build a function that loads a state from its first argument and calls ``method`` on it."""
+    """Build a function that calls ``method`` on the state that its first argument points to."""
     convention, typing = context.call_conv, context.typing_context
     kind = convention.get_function_type(result, (_INT, *arguments))
     function = ir.Function(module, kind, module.get_unique_name(method.__name__))
     function.linkage = "internal"
     builder = ir.IRBuilder(function.append_basic_block())
     address, *values = convention.decode_arguments(builder, (_INT, *arguments), function)
-    loaded = builder.load(builder.inttoptr(address, context.get_value_type(state).as_pointer()))
+    stored = builder.inttoptr(address, context.get_value_type(state).as_pointer())
+    state, loaded = in_place(context, builder, state, stored)
     callee = typing.resolve_value_type(method)
     signature = callee.get_call_type(typing, (state, *arguments), {})
     value = context.get_function(callee, signature)(builder, [loaded, *values])

@@ -51,6 +51,18 @@ def pass_as(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> A
     return context.cast(builder, value, kind, wanted)
 
 
+def in_place(context: Any, builder: Any, kind: Any, address: Any) -> tuple[Any, Any]:
+    """Return the type and value of what is at ``address``, without copying its named tuples."""
+    if isinstance(by_reference(kind), Reference):
+        return Reference(kind), address
+    if not isinstance(kind, types.BaseAnonymousTuple) or not len(kind):
+        return kind, builder.load(address)
+    fields = (cgutils.gep_inbounds(builder, address, 0, at) for at in range(len(kind)))
+    parts = [in_place(context, builder, *part) for part in zip(kind, fields, strict=True)]
+    kind = types.Tuple([part for part, _ in parts])
+    return kind, context.make_tuple(builder, kind, [value for _, value in parts])
+
+
 @register_model(Reference)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Reference) -> None:
