@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_microcluster.linkage.evidence._size_bands import SizeBands, size_bands
 from pymc_microcluster.linkage.reading._records import Records, first_copies
 from pymc_microcluster.numerics.neighbours._inverted_index import Limits
+from pymc_microcluster.samplers.moves._groups import Groups
 from pymc_microcluster.samplers.rules._links import Links
 
 #: The name of a term, the columns that it is about, and its log Bayes factor.
@@ -55,6 +56,9 @@ class ShardEvidence(Protocol):
         self, rng: np.random.Generator, n_table: int, cores: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs that are worth proposing, and how often to visit each."""
+
+    def groups(self, pairs: np.ndarray, n_table: int) -> Groups:
+        """Return the rows that are worth moving together, given the listed pairs."""
 
     def tallies(
         self, rng: np.random.Generator, scorer: Any

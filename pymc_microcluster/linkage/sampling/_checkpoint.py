@@ -23,7 +23,7 @@ from pymc_microcluster.linkage.reading._calls import StarMap, call
 from pymc_microcluster.linkage.sampling._executors import States
 from pymc_microcluster.linkage.sampling._parameters import RecordParameters
 from pymc_microcluster.linkage.sampling._shards import ShardLayout, ShardState
-from pymc_microcluster.samplers.moves._chaperones_sweep import Visits
+from pymc_microcluster.samplers.moves._chaperones_sweep import GroupVisits, Visits
 from pymc_microcluster.samplers.moves._schedule import make_schedule
 from pymc_microcluster.tables._cells import spell_column
 from pymc_microcluster.workflows.rounds._checkpoint import CheckpointFile, checkpoint_format
@@ -89,6 +89,10 @@ def _pack(snapshot: Snapshot) -> dict[str, Any]:
                 "ends": np.cumsum([part.shape[1] for part in changes], dtype=np.int64),
             }
             learned = {"unlisted": visits.unlisted, "shares": visits.shares}
+            if visits.groups:
+                schedule, learned["group_unlisted"], learned["group_shares"] = visits.groups
+                entries |= {"group_activity": schedule.activity, "group_homes": schedule.references}
+                entries["group_tuned"] = np.array(schedule.tuned_sweeps)
             entries |= {name: array for name, array in learned.items() if array is not None}
             arrays |= {f"shard{number}/chain{chain}/{k}": array for k, array in entries.items()}
     return arrays
@@ -116,6 +120,12 @@ def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Snapshot:
         visits = Visits(
             pairs, items, arrays.get(prefix + "unlisted"), arrays.get(prefix + "shares")
         )
+        if (activity := arrays.get(prefix + "group_activity")) is not None:
+            sweeps, homes, unlisted, shares = (
+                arrays[f"{prefix}group_{name}"] for name in ("tuned", "homes", "unlisted", "shares")
+            )
+            schedule = make_schedule(np.ones(len(activity)), activity, int(sweeps), homes)
+            visits = visits._replace(groups=GroupVisits(schedule, unlisted, shares))
         changes = np.split(arrays[prefix + "changes"], arrays[prefix + "ends"], axis=1)[:-1]
         return ShardState(labels, visits, tuple(changes))
 

@@ -23,6 +23,8 @@ from pymc_microcluster.samplers.moves._chaperones_sweep import START_SPREAD
 _LEAST_SHARE = 1e-290
 #: Quantiles this close to zero or one cannot be reflected accurately.
 _FAR_TAIL = 1e-6
+#: Only the shares of so many bands are reflected. A stray record changes the later counts little.
+_REFLECTED = 4
 
 
 class RecordParameters(NamedTuple):
@@ -109,23 +111,23 @@ def update_parameters(
     return RecordParameters(size_shares, distortion, slip_shares, concentration, log_t)
 
 
-def reflect_singles(
-    old: RecordParameters, bands: SizeBands, counts: np.ndarray
-) -> RecordParameters:
-    """Move the share of single records to the opposite quantile, given the entities in each band.
+def reflect_shares(old: RecordParameters, bands: SizeBands, counts: np.ndarray) -> RecordParameters:
+    """Move the shares of the smallest sizes to their opposite quantiles, given the bands' counts.
 
-    Where few records are single, their number and their share each stay close to the other. This
-    overrelaxation leaves the share's beta distribution invariant, and goes further than a draw.
+    Where few entities are small, their number and their share each stay close to the other. What
+    each band takes of the share that the earlier ones leave has a beta distribution of its own.
+    This overrelaxation leaves those invariant, and goes further than a draw.
     """
-    weights, shares = bands.prior + counts, old.size_shares
-    beta = weights[0], weights[1:].sum()
-    quantile = scipy.special.betainc(*beta, shares[0])
-    if min(quantile, 1 - quantile) < _FAR_TAIL:
-        return old
-    singles = scipy.special.betaincinv(*beta, 1 - quantile)
-    return old._replace(
-        size_shares=np.append(singles, shares[1:] * (1 - singles) / shares[1:].sum())
-    )
+    weights, shares = bands.prior + counts, old.size_shares.copy()
+    for band in range(min(_REFLECTED, len(shares) - 1)):
+        beta, rest = (weights[band], weights[band + 1 :].sum()), shares[band + 1 :].sum()
+        left = shares[band] + rest
+        quantile = scipy.special.betainc(*beta, shares[band] / left)
+        if min(quantile, 1 - quantile) >= _FAR_TAIL:
+            taken = scipy.special.betaincinv(*beta, 1 - quantile)
+            shares[band] = left * taken
+            shares[band + 1 :] *= left * (1 - taken) / rest
+    return old._replace(size_shares=np.maximum(shares, _LEAST_SHARE))
 
 
 @functools.cache

@@ -5,7 +5,9 @@ depend on the seed, the chain, the round and the shard, and never on who runs it
 run anywhere, or again after a loss, with the same result.
 """
 
+import functools
 import heapq
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +21,7 @@ from pymc_microcluster.linkage.evidence.pairs._evidence import BURN_IN
 from pymc_microcluster.linkage.sampling._parameters import (
     RecordParameters,
     ShardSummary,
-    reflect_singles,
+    reflect_shares,
     update_parameters,
 )
 from pymc_microcluster.numerics._labels import compact_labels
@@ -29,7 +31,13 @@ from pymc_microcluster.samplers.moves._chaperones_sweep import (
     first_visits,
     sweep_pairs,
 )
-from pymc_microcluster.samplers.moves._neighbours import index_pairs, reseat_nearby
+from pymc_microcluster.samplers.moves._crowded import is_crowded, sweep_crowded
+from pymc_microcluster.samplers.moves._neighbours import (
+    Neighbours,
+    index_groups,
+    index_pairs,
+    reseat_nearby,
+)
 from pymc_microcluster.samplers.moves._schedule import make_schedule
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import make_weights
@@ -40,9 +48,6 @@ from pymc_microcluster.samplers.rules._links import Links, links_among
 #: Updating the fields' parameters takes a pass over every entity. So after the early rounds, a
 #: table of so many rows updates them in every fourth round only.
 _EARLY_ROUNDS, _MANY_ROWS = 8, 200_000
-#: Records mostly pass from one entity to another by being alone. Where fewer than the first share
-#: of them are, counting the second number more, they move in groups too, for so many laps.
-_FEW_ALONE, _SOME_MORE, _LAPS = 1 / 8, 100, 3
 #: Where no source limits an entity, two records can trade places by moving one after the other.
 _FREE_SWAPS = 0.25
 
@@ -143,7 +148,11 @@ class Shard:
             doubt = np.bincount(self._pairs.ravel(), np.repeat(weights, 2), len(rows))
             self._fixed_visits = Visits(make_schedule(weights), make_schedule(doubt.clip(0.05, 1)))
         self._tally_every = 1 if part.n_table < _MANY_ROWS else 4
-        self._is_whole = len(rows) == part.n_table
+        self._n_table = part.n_table
+
+    @functools.cached_property
+    def _groups(self) -> Neighbours:
+        return index_groups(self._neighbours, self._evidence.groups(self._pairs, self._n_table))
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move a task or its data.
@@ -194,11 +203,12 @@ class Shard:
     def _follow(self, chain: Chain, parameters: RecordParameters, tune: bool) -> Iterator[None]:
         """Update the parameters at each step, if the shard is the whole table.
 
-        After tuning only the size shares move, which the end of the round draws afresh.
+        The size shares move, which the end of the round draws afresh. In tuning, all parameters
+        move at every other step, because some drift for a hundred updates before they settle.
         """
-        while self._is_whole:
+        for step in itertools.count() if chain.n == self._n_table else ():
             counts, scorer = self._bands.tally(chain.labels), chain.scorer[0]
-            if tune and (tallies := self._evidence.tallies(chain.rng, scorer)):
+            if tune and step % 2 and (tallies := self._evidence.tallies(chain.rng, scorer)):
                 summary, observations = (
                     ShardSummary(*tallies, counts, 0, 0),
                     self._evidence.observations(),
@@ -207,7 +217,7 @@ class Shard:
                 parameters = update_parameters(chain.rng, parameters, summary, graded, self._bands)
                 observations.set_parameters(scorer, chain.labels, *parameters.of_fields())
             else:
-                parameters = reflect_singles(parameters, self._bands, counts)
+                parameters = reflect_shares(parameters, self._bands, counts)
             self._set_sizes(chain, parameters)
             yield
 
@@ -215,25 +225,22 @@ class Shard:
         self, chain: Chain, visits: Visits, inputs: RoundInputs, number: int, burn_in: int
     ) -> tuple[Visits, int]:
         """Make a round's sweeps, and return the next schedules and the pairs that were visited."""
-        options: Any = {"tune": False, "swap_rate": self._swap_rate}
         sweeps, visited, tune = inputs.sweeps, 0, inputs.round <= inputs.tune
         if self._fixed_visits:
             # Scored pairs are quick to sweep, and a reading has few draws in which to mix.
-            visits, sweeps = self._fixed_visits, 2 * sweeps
+            visits, sweeps, tune = self._fixed_visits, 2 * sweeps, False
         elif inputs.round == 0 < inputs.tune:
             # The first sweep visits everything, so it waits for parameters that fit the start.
             sweeps = 0
-        else:
-            references, steps = (
-                visits.items.references,
-                self._follow(chain, inputs.parameters[number], tune),
-            )
-            alone = np.count_nonzero((references < 0) | (references == np.arange(chain.n)))
-            laps = _LAPS if alone + _SOME_MORE < _FEW_ALONE * chain.n else 1
-            options |= {"tune": tune, "laps": laps, "between": lambda: next(steps, None)}
+        options: Any = {"tune": tune, "swap_rate": self._swap_rate}
+        crowded = not self._fixed_visits and is_crowded(visits)
+        steps = self._follow(chain, inputs.parameters[number], tune)
         for sweep in range(-burn_in, sweeps):
             visits, chances = sweep_pairs(chain, self._pairs, self._neighbours, visits, **options)
             visited += len(chances) * (0 <= sweep < inputs.sweeps)
+            if crowded:
+                both = self._neighbours, self._groups
+                visits = sweep_crowded(chain, both, visits, tune, lambda: next(steps, None))
         return visits, visited
 
     def _start_chain(self, chain: Chain, number: int) -> None:

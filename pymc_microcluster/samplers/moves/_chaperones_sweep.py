@@ -26,8 +26,14 @@ _ITEMS_PER_BACKUP = 20
 _MOST_UNIFORM = 100
 #: How far one visit during tuning moves an item's probability of unlisted clusters.
 _LEARNING_RATE = 0.1
-#: An item follows a neighbour with this chance, times the rate of its own visits.
-_FOLLOWING = 0.5
+
+
+class GroupVisits(NamedTuple):
+    """The schedule of the groups, and their counterparts of the two arrays of :class:`Visits`."""
+
+    schedule: Schedule
+    unlisted: np.ndarray
+    shares: np.ndarray
 
 
 class Visits(NamedTuple):
@@ -38,6 +44,7 @@ class Visits(NamedTuple):
     #: What tuning has learned of ``KeyIndex.unlisted`` and ``Neighbours.shares``.
     unlisted: np.ndarray | None = None
     shares: np.ndarray | None = None
+    groups: GroupVisits | None = None
 
 
 def first_visits(pair_weights: np.ndarray, n: int) -> Visits:
@@ -60,52 +67,46 @@ def sweep_pairs(
     tune: bool,
     max_enumerated: int = MAX_ENUMERATED,
     swap_rate: float = 1.0,
-    laps: int = 1,
-    between: Callable[[], None] = lambda: None,
 ) -> tuple[Visits, np.ndarray]:
     """Redraw listed and uniform pairs, then reseat and swap items among their neighbours.
 
-    Swaps are tried at ``swap_rate`` times the items' rates. With several ``laps``, the items are
-    visited that often with a call ``between``, and also move with neighbours that are in doubt.
-    Returns the schedules for the next sweep, and each visited pair's chance of a change.
+    Swaps are tried at ``swap_rate`` times the items' rates. Returns the schedules for the next
+    sweep, and each visited pair's chance of a change.
     """
-    key_index = neighbours.key_index
-    unlisted = key_index.unlisted if visits.unlisted is None else visits.unlisted
-    shares = neighbours.shares if visits.shares is None else visits.shares
+    neighbours = as_learned(neighbours, visits.unlisted, visits.shares, tune)
     if tune:
         pairs_away, items_away = _away(chain, pairs, visits)
-        unlisted, shares = unlisted.copy(), shares.copy()
-        key_index = key_index._replace(learning_rate=_LEARNING_RATE)
-    neighbours = neighbours._replace(key_index=key_index._replace(unlisted=unlisted), shares=shares)
-    if laps > 1:
-        neighbours = neighbours._replace(follows=_FOLLOWING * visits.items.rates)
     pair_chances = _visit(chain, redraw_unions, pairs, max_enumerated, visits.pairs)
     uniform = min(backup_jobs(chain.n), _MOST_UNIFORM) if len(pairs) else chain.n
     uniform_chances = chain.run(redraw_unions, chain.random_pairs(uniform), max_enumerated)
-    item_chances = _move_items(chain, neighbours, visits.items, swap_rate)
-    for _ in range(1, laps):
-        between()
-        _move_items(chain, neighbours, visits.items, swap_rate)
+    item_chances = _visit(chain, reseat_nearby, np.arange(chain.n), neighbours, visits.items)
+    swapped = visits.items.draw(chain.rng, swap_rate)
+    swap_chances = chain.run(swap_nearby, swapped, neighbours)
+    item_chances[swapped] += swap_chances * (item_chances[swapped] >= 0)
     if tune:
         still_away = _away(chain, pairs, visits)
         # The pairs already make most of an item's moves, so it gets half the visits.
         visits = Visits(
             visits.pairs.after(pair_chances, pairs_away, still_away[0], _together(chain, pairs)),
-            visits.items.after(item_chances / 4, items_away, still_away[1], _companions(chain)),
-            unlisted,
-            shares,
+            visits.items.after(item_chances / 4, items_away, still_away[1], companions(chain)),
+            neighbours.key_index.unlisted,
+            neighbours.shares,
+            visits.groups,
         )
     return visits, np.concatenate([pair_chances[pair_chances >= 0], uniform_chances])
 
 
-def _move_items(
-    chain: Chain, neighbours: Neighbours, schedule: Schedule, swap_rate: float
-) -> np.ndarray:
-    """Reseat and then swap the items, and return the chances of those that were reseated."""
-    chances = _visit(chain, reseat_nearby, np.arange(chain.n), neighbours, schedule)
-    swapped = schedule.draw(chain.rng, swap_rate)
-    chances[swapped] += chain.run(swap_nearby, swapped, neighbours) * (chances[swapped] >= 0)
-    return chances
+def as_learned(
+    neighbours: Neighbours, unlisted: np.ndarray | None, shares: np.ndarray | None, tune: bool
+) -> Neighbours:
+    """Put in what has been learned, if anything. To ``tune``, put in copies that go on learning."""
+    key_index = neighbours.key_index
+    unlisted = key_index.unlisted if unlisted is None else unlisted
+    shares = neighbours.shares if shares is None else shares
+    if tune:
+        unlisted, shares = unlisted.copy(), shares.copy()
+        key_index = key_index._replace(learning_rate=_LEARNING_RATE)
+    return neighbours._replace(key_index=key_index._replace(unlisted=unlisted), shares=shares)
 
 
 def _visit(
@@ -126,7 +127,7 @@ def _together(chain: Chain, pairs: np.ndarray) -> np.ndarray:
     return labels[:, 0] == labels[:, 1]
 
 
-def _companions(chain: Chain) -> np.ndarray:
+def companions(chain: Chain) -> np.ndarray:
     """Return for each item another member of its cluster, or itself if there is none."""
     partition = chain.partition
     return np.where(partition.after == NONE, partition.first[partition.labels], partition.after)

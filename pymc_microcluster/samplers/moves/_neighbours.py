@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from pymc_microcluster._numba._jit import hot, kernel, wide
 from pymc_microcluster.numerics._random import choose, exponentiate, random_index
@@ -21,8 +22,10 @@ from pymc_microcluster.samplers.moves._auxiliary import (
     draw_auxiliary,
     index_auxiliary,
 )
+from pymc_microcluster.samplers.moves._groups import NO_GROUPS, Groups
 from pymc_microcluster.samplers.moves._schedule import (
     EVERY_ENTRY,
+    IN_COMPANY,
     NO_REFERENCE,
     SKIPPED,
     VisitRates,
@@ -55,8 +58,8 @@ class Neighbours(NamedTuple):
     key_index: KeyIndex
     #: For each of ``items``, the running mean of its cluster's probability, if there are keys.
     shares: np.ndarray
-    #: The chance that each item is taken along by a neighbour in its cluster; empty for none.
-    follows: np.ndarray = np.empty(0)
+    #: If there are any, these stand in the place of the items, with partners from outside.
+    groups: Groups = NO_GROUPS
 
 
 class _Candidates(NamedTuple):
@@ -86,6 +89,20 @@ def index_pairs(
     return Neighbours(starts, pairs[:, ::-1].ravel()[order], index_auxiliary(n, keys), guessed)
 
 
+def index_groups(neighbours: Neighbours, groups: Groups) -> Neighbours:
+    """List the partners that the members of each group have outside it."""
+    n, count = len(neighbours.starts) - 1, len(groups.starts) - 1
+    inside, listed = (
+        scipy.sparse.csr_array((np.ones(len(items), bool), items, starts), (len(starts) - 1, n))
+        for starts, items in (groups, neighbours[:2])
+    )
+    outside = inside @ listed > inside
+    outside.sort_indices()
+    key_index = neighbours.key_index._replace(unlisted=np.zeros(count, np.float32))
+    starts, items = outside.indptr.astype(np.int64), outside.indices.astype(np.int64)
+    return Neighbours(starts, items, key_index, np.ones(len(items), np.float32), groups)
+
+
 def reseat_nearby(
     rng: np.random.Generator,
     partition: Partition,
@@ -103,12 +120,12 @@ def reseat_nearby(
     place of a drawn one if it is not listed. Dividing each one's weight by how often it is expected
     to be offered makes the update a Gibbs step.
 
-    With ``neighbours.follows``, whose pairs have to be distinct, a second update takes along some
-    neighbours from the item's cluster. Who follows is an auxiliary variable too, so a candidate is
-    also weighed by the probability that none of its own members would have followed.
+    With ``neighbours.groups``, the ``items`` are numbers of groups. A group whose members are all
+    in one cluster is redrawn as a whole, and any other is left as it is.
 
     An item's reference state in ``visits`` is an item that it is usually with, which counts as a
-    neighbour, or itself if it is usually alone.
+    neighbour, or itself if it is usually alone, or ``IN_COMPANY``. A group counts as alone wherever
+    it outnumbers the rest of its cluster, and its leader stands for it.
     """
     _reseat_nearby(rng, partition, weights, scorer, items, chances, neighbours, visits)
 
@@ -146,38 +163,37 @@ def _visit_each(
     visits: VisitRates,
     room: _Candidates,
 ) -> None:
-    items, chances = jobs
-    for job in range(len(items)):
-        item, reference, rate = items[job], wide(NO_REFERENCE), 1.0
-        if len(visits.rates):
-            reference, rate = wide(visits.references[item]), visits.rates[item]
+    (entries, chances), groups = jobs, neighbours.groups
+    for job in range(len(entries)):
+        entry, reference, rate = entries[job], wide(NO_REFERENCE), 1.0
+        room.movers[0], count = entry, 1
+        if len(groups.starts):
+            count = _gather_group(partition, groups, entry, room.movers)
+        item = room.movers[0]
+        own, is_due = partition.labels[item], count > 0
+        if is_due and len(visits.rates):
+            reference, rate = wide(visits.references[entry]), visits.rates[entry]
             # These operators do not branch, which the processor would often guess wrong.
-            own = partition.labels[item]
-            as_usual = (reference != item) | (partition.sizes[own] == 1)
-            as_usual &= (reference == NO_REFERENCE) | (partition.labels[reference] == own)
-            if not is_visited(rng, rate, as_usual):
-                chances[job] = SKIPPED
-                continue
-        room.movers[0] = item
-        for turn in range(2 if len(neighbours.follows) else 1):
-            count = _gather_followers(rng, partition, neighbours, room.movers) if turn else 1
-            own = partition.labels[item]
-            if count > turn and size_weight(weights, own, partition.sizes[own] - count) > -np.inf:
-                visit = count, reference, rate
-                chances[job] += _reseat(rng, partition, weights, scorer, visit, neighbours, room)
+            is_alone = partition.sizes[own] < 2 * count
+            as_usual = (reference != item) | is_alone
+            as_usual &= (reference != IN_COMPANY) | (not is_alone)
+            as_usual &= (reference < 0) | (partition.labels[reference] == own)
+            is_due = is_visited(rng, rate, as_usual)
+        if not is_due:
+            chances[job] = SKIPPED
+        elif size_weight(weights, own, partition.sizes[own] - count) > -np.inf:
+            visit = entry, count, reference, rate
+            chances[job] = _reseat(rng, partition, weights, scorer, visit, neighbours, room)
 
 
 @hot
-def _gather_followers(
-    rng: np.random.Generator, partition: Partition, neighbours: Neighbours, movers: np.ndarray
-) -> int:
-    """Write after the first of ``movers`` those that follow it, and count them all."""
-    item, count = movers[0], 1
-    for at in range(neighbours.starts[item], neighbours.starts[item + 1]):
-        other = neighbours.items[at]
-        if partition.labels[other] == partition.labels[item]:
-            movers[count] = other
-            count += rng.random() < neighbours.follows[other]
+def _gather_group(partition: Partition, groups: Groups, group: int, movers: np.ndarray) -> int:
+    """Write a group's members to ``movers``, and return their number, or zero if they are apart."""
+    first, count = groups.starts[group], groups.starts[group + 1] - groups.starts[group]
+    for at in range(count):
+        movers[at] = groups.members[first + at]
+        if partition.labels[movers[at]] != partition.labels[movers[0]]:
+            return 0
     return count
 
 
@@ -187,18 +203,20 @@ def _reseat(
     partition: Partition,
     weights: Weights,
     scorer: Scorer,
-    visit: tuple[int, int, float],
+    visit: tuple[int, int, int, float],
     neighbours: Neighbours,
     room: _Candidates,
 ) -> float:
     """Redraw the cluster of the first few movers, and return the probability of a change."""
-    (n_movers, reference, rate), clusters, scores = visit, room.clusters, room.scores
+    (entry, n_movers, reference, rate), clusters, scores = visit, room.clusters, room.scores
     item = room.movers[0]
     origin = partition.labels[item]
     for at in range(n_movers):
         lift(partition, scorer, room.movers[at])
-    n_listed = _list_clusters(partition, neighbours, n_movers, reference, room)
-    count = _draw_clusters(rng, partition, neighbours.key_index, (origin, n_movers), n_listed, room)
+    n_listed = _list_clusters(partition, neighbours, entry, reference, room)
+    count = _draw_clusters(
+        rng, partition, neighbours.key_index, (entry, origin, n_movers), n_listed, room
+    )
     unused = offer_unused(rng, partition, origin)
     if unused != NONE:
         clusters[count], room.offered[count], scores[count] = unused, 1.0, 0.0
@@ -218,15 +236,17 @@ def _reseat(
             scores[at] += score_targets(weights, scorer, room.movers, room.targets, n_movers)
     total, _ = exponentiate(scores, count)
     if neighbours.key_index.learning_rate > 0.0 and len(neighbours.shares) and total > 0.0:
-        _note_shares(partition, neighbours, n_listed, count - (unused != NONE), total, room)
+        counts = n_listed, count - (unused != NONE)
+        _note_shares(partition, neighbours, entry, counts, total, room)
 
-    usual = NONE if reference == NO_REFERENCE else partition.labels[reference]
-    usual = unused if reference == item and n_movers == 1 else usual
-    staying, tilted = 0.0, 0.0
+    usual = NONE if reference < 0 else partition.labels[reference]
+    staying, tilted, was_alone = 0.0, 0.0, partition.sizes[origin] < n_movers
     for at in range(count):
-        room.places[clusters[at]] = 0
-        staying += scores[at] if clusters[at] == origin else 0.0
-        scores[at] *= rate if clusters[at] == usual else 1.0
+        cluster = clusters[at]
+        room.places[cluster], is_alone = 0, partition.sizes[cluster] < n_movers
+        staying += scores[at] if cluster == origin or (was_alone and is_alone) else 0.0
+        if cluster == usual or reference == (item if is_alone else IN_COMPANY):
+            scores[at] *= rate
         tilted += scores[at]
     chosen = choose(rng, scores, count, tilted)
     for at in range(n_movers):
@@ -236,12 +256,11 @@ def _reseat(
 
 @hot
 def _list_clusters(
-    partition: Partition, neighbours: Neighbours, n_movers: int, reference: int, room: _Candidates
+    partition: Partition, neighbours: Neighbours, entry: int, reference: int, room: _Candidates
 ) -> int:
-    """Enter the clusters of the first mover's neighbours and reference, and count them."""
-    item, count = room.movers[0], 0
-    last = neighbours.starts[item + 1]
-    for at in range(neighbours.starts[item], last + (reference != NO_REFERENCE)):
+    """Enter the clusters of an item's or group's neighbours and reference, and count them."""
+    last, count = neighbours.starts[entry + 1], 0
+    for at in range(neighbours.starts[entry], last + (reference >= 0)):
         other = neighbours.items[at] if at < last else reference
         cluster, offered = partition.labels[other], 1.0
         if cluster == NONE:
@@ -253,8 +272,6 @@ def _list_clusters(
         if at < last and len(neighbours.shares):
             offered = min(_LEAST_OFFERED + _OFFERED * neighbours.shares[at], 1.0)
         room.offered[place] = max(room.offered[place], offered)
-        if at < last and n_movers > 1:
-            room.scores[place] += math.log1p(-neighbours.follows[other])
     return count
 
 
@@ -263,14 +280,14 @@ def _draw_clusters(
     rng: np.random.Generator,
     partition: Partition,
     key_index: KeyIndex,
-    moving: tuple[int, int],
+    moving: tuple[int, int, int],
     count: int,
     room: _Candidates,
 ) -> int:
     """Enter the clusters of auxiliary items after ``count`` listed ones, and count them all."""
-    item, (origin, n_movers) = room.movers[0], moving
+    item, (entry, origin, n_movers) = room.movers[0], moving
     # A group takes several times as long to score, so it draws fewer.
-    n_auxiliary = max(count_auxiliary(key_index, item) // (n_movers * n_movers), 1)
+    n_auxiliary = max(count_auxiliary(key_index, entry) // n_movers, 1)
     n_keys = count_keys(key_index, item)
     for turn in range(n_auxiliary):
         cluster = origin
@@ -294,17 +311,17 @@ def _draw_clusters(
 def _note_shares(
     partition: Partition,
     neighbours: Neighbours,
-    n_listed: int,
-    n_occupied: int,
+    entry: int,
+    counts: tuple[int, int],
     total: float,
     room: _Candidates,
 ) -> None:
     """Learn from the weights of a visit which listed clusters are likely, and if others are."""
-    item, key_index, unlisted = room.movers[0], neighbours.key_index, 0.0
+    (n_listed, n_occupied), key_index, unlisted = counts, neighbours.key_index, 0.0
     for at in range(n_listed, n_occupied):
         unlisted += room.scores[at] / total
-    key_index.unlisted[item] += key_index.learning_rate * (unlisted - key_index.unlisted[item])
-    for at in range(neighbours.starts[item], neighbours.starts[item + 1]):
+    key_index.unlisted[entry] += key_index.learning_rate * (unlisted - key_index.unlisted[entry])
+    for at in range(neighbours.starts[entry], neighbours.starts[entry + 1]):
         cluster = partition.labels[neighbours.items[at]]
         if cluster != NONE:
             share = room.scores[room.places[cluster] - 1] / total

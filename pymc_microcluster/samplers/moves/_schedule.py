@@ -16,6 +16,8 @@ from pymc_microcluster._numba._jit import hot
 SKIPPED = -1.0
 #: An entry without a reference state is visited at its rate in every state.
 NO_REFERENCE = -1
+#: The reference state of an item that is in any cluster but one of its own.
+IN_COMPANY = -2
 #: An entry that never changes is still visited in this share of sweeps, times its weight.
 _RAREST = 1 / 64
 #: So many visits a sweep cost less than the rest of a draw, so short lists are visited in full.

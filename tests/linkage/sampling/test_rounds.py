@@ -15,13 +15,13 @@ from pymc_microcluster.linkage.sampling._executors import ThreadExecutor
 from pymc_microcluster.linkage.sampling._parameters import (
     ShardSummary,
     first_parameters,
-    reflect_singles,
+    reflect_shares,
     update_parameters,
 )
 from pymc_microcluster.linkage.sampling._rounds import RunSpec, run_rounds
 from pymc_microcluster.linkage.sampling._shards import pack_blocks
 from pymc_microcluster.linkage.sampling._trace import build_trace
-from pymc_microcluster.samplers.moves import _schedule
+from pymc_microcluster.samplers.moves import _crowded, _schedule
 from pymc_microcluster.workflows._progress import Phases
 from tests.enumeration import all_partitions, assert_frequencies, assert_mean, canonical
 from tests.linkage.evidence import oracle
@@ -104,7 +104,7 @@ def test_parameters_given_the_labels(labels):
         (True, [0, 0, 0, 1, 0, 1], 2),
         (False, [0, 1, 0, 1, 2, 2], 2),
     ],
-    ids=["laps", "one per source", "two blocks", "blocks and sources", "packed blocks"],
+    ids=["crowded", "one per source", "two blocks", "blocks and sources", "packed blocks"],
 )
 def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, monkeypatch):
     if one_per_source and blocks is None:
@@ -113,13 +113,14 @@ def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, m
         monkeypatch.setattr(_schedule, "_RATE_FACTOR", 0.3)
         monkeypatch.setattr(_shards, "_MANY_ROWS", 6)
     elif blocks is None:
-        # As where few records are single: followers, and the share of singles between the laps.
-        monkeypatch.setattr(_shards, "_FEW_ALONE", np.inf)
-        monkeypatch.setattr(_shards, "_LAPS", 2)
+        # As where few records are single: groups, and the shares of sizes between further passes.
+        monkeypatch.setattr(_crowded, "_FEW_ALONE", np.inf)
+        monkeypatch.setattr(_crowded, "_PASSES", 1)
     records, states = oracle.six_records(blocks=blocks), all_partitions(6)
     evidence, spec = cell_evidence(records, 6, one_per_source), RunSpec(6000, 100, 1, 1, seed=0)
     snapshot = run_rounds(evidence, spec, ThreadExecutor(1, 1), None, Phases(False))
     assert len(snapshot.layouts) == n_shards
+    assert bool(snapshot.states[0][0].visits.groups) == (blocks is None and not one_per_source)
     model = pmc.deduplication_model(records, one_per_source=one_per_source)
     posterior = build_trace(snapshot, np.arange(6), 6000, model).posterior
     names = "z", "size_shares", "distortion", "slip_shares", "concentration"
@@ -131,11 +132,11 @@ def test_the_whole_model_matches_enumeration(one_per_source, blocks, n_shards, m
     assert_mean(columns(*parameters), special.softmax(log_weights) @ means)
 
 
-def test_the_reflected_share_of_singles_keeps_its_distribution():
+def test_the_reflected_shares_keep_their_distribution():
     bands, rng = cell_evidence(oracle.six_records(), 6).bands, np.random.default_rng(0)
     counts, first = np.array([2.0, 9, 4, 0, 0, 1]), first_parameters(rng, 6, bands, 3)
     old = rng.dirichlet(weights := bands.prior + counts, 4000)
-    new = [reflect_singles(first._replace(size_shares=x), bands, counts).size_shares for x in old]
+    new = [reflect_shares(first._replace(size_shares=x), bands, counts).size_shares for x in old]
     assert_mean(np.log(new), special.digamma(weights) - special.digamma(weights.sum()))
     assert stats.spearmanr(old[:, 0], np.array(new)[:, 0])[0] < -0.99
 

@@ -16,10 +16,16 @@ from pymc_microcluster.likelihoods.dense._poisson import PoissonObservations
 from pymc_microcluster.samplers.moves._chaperones import redraw_unions
 from pymc_microcluster.samplers.moves._ejection import eject_items
 from pymc_microcluster.samplers.moves._exchanges import rotate_items, trade_labels
-from pymc_microcluster.samplers.moves._neighbours import index_pairs, reseat_nearby, swap_nearby
+from pymc_microcluster.samplers.moves._groups import Groups, find_groups
+from pymc_microcluster.samplers.moves._neighbours import (
+    index_groups,
+    index_pairs,
+    reseat_nearby,
+    swap_nearby,
+)
 from pymc_microcluster.samplers.moves._repartition import repartition_unions
 from pymc_microcluster.samplers.moves._reseating import reseat_items
-from pymc_microcluster.samplers.moves._schedule import VisitRates
+from pymc_microcluster.samplers.moves._schedule import IN_COMPANY, VisitRates
 from pymc_microcluster.samplers.partition._chain import Chain
 from pymc_microcluster.samplers.partition._state import NONE, make_weights
 from tests.enumeration import (
@@ -34,6 +40,7 @@ from tests.likelihoods.one_per_source import Sources, source_logp
 
 COUNTS = np.array([[0], [1], [4], [2], [0], [5], [1]])
 PAIRS = np.array([[0, 1], [0, 2], [0, 3], [1, 3], [2, 3]])
+GROUPS = Groups(np.array([0, 2, 4, 7, 9]), np.array([0, 2, 2, 3, 1, 2, 3, 1, 3]))
 KEYS = np.array([[0, 3], [1, -1], [0, 4], [2, 4], [0, 3], [1, 4], [0, -1]])
 
 
@@ -120,11 +127,16 @@ def move_and_jobs(name, chain, count):
     keyed.key_index.unlisted[:] = np.resize([0.0, 0.002, 0.01], chain.n)
     by_lot = index_pairs(PAIRS, chain.n, KEYS[: chain.n])
     by_lot.shares[:] = np.resize([0.0, 0.1, 0.02], len(by_lot.shares))
-    followed = by_lot._replace(follows=np.resize([0.9, 0.5, 0.7], chain.n))
+    grouped = index_groups(by_lot, GROUPS)
+    grouped.shares[:] = np.resize([0.0, 0.1, 1.0], len(grouped.shares))
+    grouped.key_index.unlisted[:] = [0.0, 0.03, 0.01, 0.1]
+    by_group = VisitRates(rates, np.int32([0, 1, 0, 1]))
+    by_company = VisitRates(rates, np.full(chain.n, IN_COMPANY, np.int32))
     return {
         "by lot": (reseat_nearby, items, by_lot),
-        "followers": (reseat_nearby, items, followed),
-        "followers, scheduled": (reseat_nearby, items, followed, by_item),
+        "groups": (reseat_nearby, items % 4, grouped),
+        "groups, scheduled": (reseat_nearby, items % 4, grouped, by_group),
+        "in company, scheduled": (reseat_nearby, items, keyed, by_company),
         "auxiliary": (reseat_nearby, items, keyed),
         "auxiliary, scheduled": (reseat_nearby, items, keyed, by_item),
         "enumerate, scheduled": (redraw_unions, pairs, 7, by_pair),
@@ -167,8 +179,9 @@ USES = {
     "auxiliary": ["free", "sources", "loose"],
     "auxiliary, scheduled": ["free", "table"],
     "by lot": ["free", "loose"],
-    "followers": ["free", "large", "sources", "table", "bounds"],
-    "followers, scheduled": ["free", "large"],
+    "groups": ["free", "few labels", "sources", "table", "bounds"],
+    "groups, scheduled": ["free", "loose"],
+    "in company, scheduled": ["free", "large"],
     "enumerate, scheduled": ["free", "table"],
     "split and merge, scheduled": ["large", "loose"],
     "nearby, scheduled": ["free", "table"],
@@ -186,7 +199,7 @@ def test_move_keeps_the_target(move, case):
     assert_frequencies(after, *target(case)[1:3])
 
 
-@pytest.mark.parametrize("move", [m for m in USES if "scheduled" not in m and m != "followers"])
+@pytest.mark.parametrize("move", [m for m in USES if "scheduled" not in m])
 def test_one_update_is_reversible(move):
     """The correction for other terms of a model needs more than invariance."""
     case = {"repartition": "1 or 3, table"}.get(move, "bounds")
@@ -226,14 +239,27 @@ def test_state_equals_one_recomputed_from_the_labels(case, moves, seed):
         assert sorted(members) == np.flatnonzero(labels == cluster).tolist()
 
 
-def test_followers_move_where_no_item_can_move_alone():
+def test_groups_are_the_items_that_hold_each_other():
+    odds = np.full((9, 9), -20.0)
+    # A firm core, two twins beside it, an item that brings another along, and a stray item.
+    odds[:4, :4], odds[4, 5], odds[0, 4:6], odds[1, 6], odds[6, 7] = 30, 9, 4, 3, 1
+    odds[2, 8] = -5
+    # The twins' own pair is not listed.
+    listed = np.array([[0, 1], [1, 2], [2, 3], [0, 4], [0, 5], [1, 6], [6, 7], [2, 8]])
+    starts, members = find_groups(listed, lambda pairs: odds[tuple(pairs.T)], 9)
+    found = [group.tolist() for group in np.split(members, starts[1:-1])]
+    assert found == [[*range(size)] for size in (4, 6, 7, 8)] + [[4, 5], [6, 7]]
+    assert find_groups(listed[:0], lambda pairs: odds[tuple(pairs.T)], 9).starts.tolist() == [0]
+
+
+def test_a_group_moves_where_no_item_can_move_alone():
     chain, _ = new_chain("1 or 3")
-    neighbours = index_pairs(PAIRS, chain.n)._replace(follows=np.full(chain.n, 0.5))
-    # Item 2 leaves a single item behind only if it takes item 3 along, and then joins item 0.
+    neighbours = index_groups(index_pairs(PAIRS, chain.n), GROUPS)
+    # Items 2 and 3 leave a single item behind only if both go, and then they join item 0.
     start, seen = np.array([0, 1, 2, 2, 2, 3]), set()
     for _ in range(200):
         chain.assign(start)
-        chain.run(reseat_nearby, np.array([2]), neighbours)
+        chain.run(reseat_nearby, np.array([1]), neighbours)
         seen.add(tuple(canonical(chain.labels[None])[0]))
     assert {(0, 1, 2, 2, 2, 3), (0, 1, 0, 0, 2, 3)} <= seen
 

@@ -15,12 +15,13 @@ from pymc_microcluster.linkage.evidence._value_index import ValueIndex
 from pymc_microcluster.linkage.evidence.cells import _parameter_updates as prior
 from pymc_microcluster.linkage.evidence.cells._distribution import NoisyRecords, RecordObservations
 from pymc_microcluster.linkage.evidence.cells._pair_factors import field_factors, placement_scores
-from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs
+from pymc_microcluster.linkage.evidence.cells._pairs import candidate_pairs, rough_log_odds
 from pymc_microcluster.linkage.evidence.cells._scorer import field_rates, place_all, source_factors
 from pymc_microcluster.linkage.evidence.cells._tallies import Tallies, sample_tallies
 from pymc_microcluster.linkage.reading._dependence import record_lifts
 from pymc_microcluster.linkage.reading._records import Records, as_public, without_unused_values
 from pymc_microcluster.numerics.neighbours._inverted_index import Limits
+from pymc_microcluster.samplers.moves._groups import Groups, find_groups
 
 
 class CellShard:
@@ -54,6 +55,10 @@ class CellShard:
     ) -> tuple[np.ndarray, np.ndarray]:
         scorer, vocabulary = self.observations().scorer(0), self.records.vocabulary
         return candidate_pairs(rng, scorer, vocabulary, n_table, cores)
+
+    def groups(self, pairs: np.ndarray, n_table: int) -> Groups:
+        scorer, vocabulary = self.observations().scorer(0), self.records.vocabulary
+        return find_groups(pairs, rough_log_odds(scorer, vocabulary, n_table), len(self.records))
 
     def tallies(self, rng: np.random.Generator, scorer: Any) -> Tallies:
         return sample_tallies(rng, scorer)

@@ -6,7 +6,7 @@ work for each record is fixed, however common its values are.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -62,6 +62,14 @@ def candidate_pairs(
     weights = np.append(weights, np.full(len(pairs) - len(weights), math.exp(0.5 * _HOPELESS)))
     first = first_of_each(pairs[:, 0] * n + pairs[:, 1])
     return pairs[first], weights[first]
+
+
+def rough_log_odds(
+    scorer: RecordScorer, vocabulary: Vocabulary, n_table: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that gives pairs the log odds by which the search judges them."""
+    fitted = _with_fitted_rates(np.random.default_rng(0), scorer, vocabulary, n_table)
+    return lambda pairs: _score_pairs(fitted, np.ascontiguousarray(pairs)) - math.log(n_table)
 
 
 def _with_fitted_rates(

@@ -20,6 +20,7 @@ from pymc_microcluster.linkage.evidence.pairs._readings import (
 )
 from pymc_microcluster.numerics.neighbours._inverted_index import Limits
 from pymc_microcluster.numerics.neighbours._pairs import pack
+from pymc_microcluster.samplers.moves._groups import NO_GROUPS, Groups
 
 #: Each reading gives so many draws in a row, after so many sweeps from its provisional entities.
 _DRAWS_PER_READING, BURN_IN = 8, 4
@@ -59,6 +60,9 @@ class PairShard:
 
     def keys(self) -> None:
         return None
+
+    def groups(self, pairs: np.ndarray, n_table: int) -> Groups:
+        return NO_GROUPS
 
     def pairs(
         self, rng: np.random.Generator, n_table: int, cores: int
