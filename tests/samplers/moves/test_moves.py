@@ -40,7 +40,7 @@ from tests.likelihoods.one_per_source import Sources, source_logp
 
 COUNTS = np.array([[0], [1], [4], [2], [0], [5], [1]])
 PAIRS = np.array([[0, 1], [0, 2], [0, 3], [1, 3], [2, 3]])
-GROUPS = Groups(np.array([0, 2, 4, 7, 9]), np.array([0, 2, 2, 3, 1, 2, 3, 1, 3]))
+GROUPS = Groups(np.array([0, 2, 4, 7, 9]), np.array([0, 1, 2, 3, 1, 2, 3, 1, 3]))
 KEYS = np.array([[0, 3], [1, -1], [0, 4], [2, 4], [0, 3], [1, 4], [0, -1]])
 
 
