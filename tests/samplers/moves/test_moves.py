@@ -40,7 +40,7 @@ from tests.likelihoods.one_per_source import Sources, source_logp
 
 COUNTS = np.array([[0], [1], [4], [2], [0], [5], [1]])
 PAIRS = np.array([[0, 1], [0, 2], [0, 3], [1, 3], [2, 3]])
-GROUPS = Groups(np.array([0, 2, 4, 7, 9]), np.array([0, 1, 2, 3, 1, 2, 3, 1, 3]))
+GROUPS = Groups(np.array([0, 2, 4, 7, 9, 11]), np.array([0, 1, 2, 3, 1, 2, 3, 1, 3, 0, 2]))
 KEYS = np.array([[0, 3], [1, -1], [0, 4], [2, 4], [0, 3], [1, 4], [0, -1]])
 
 
@@ -129,13 +129,14 @@ def move_and_jobs(name, chain, count):
     by_lot.shares[:] = np.resize([0.0, 0.1, 0.02], len(by_lot.shares))
     grouped = index_groups(by_lot, GROUPS)
     grouped.shares[:] = np.resize([0.0, 0.1, 1.0], len(grouped.shares))
-    grouped.key_index.unlisted[:] = [0.0, 0.03, 0.01, 0.1]
-    by_group = VisitRates(rates, np.int32([0, 1, 0, 1]))
+    grouped.key_index.unlisted[:] = [0.0, 0.03, 0.01, 0.1, 0.0]
+    chosen = np.random.default_rng(count).integers(5, size=count)
+    by_group = VisitRates(rates, np.int32([0, 1, 0, 1, 3]))
     by_company = VisitRates(rates, np.full(chain.n, IN_COMPANY, np.int32))
     return {
         "by lot": (reseat_nearby, items, by_lot),
-        "groups": (reseat_nearby, items % 4, grouped),
-        "groups, scheduled": (reseat_nearby, items % 4, grouped, by_group),
+        "groups": (reseat_nearby, chosen, grouped),
+        "groups, scheduled": (reseat_nearby, chosen, grouped, by_group),
         "in company, scheduled": (reseat_nearby, items, keyed, by_company),
         "auxiliary": (reseat_nearby, items, keyed),
         "auxiliary, scheduled": (reseat_nearby, items, keyed, by_item),
