@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_microcluster._numba._jit import kernel
 from pymc_microcluster._runtime._checks import as_floats
 from pymc_microcluster.samplers.assignment._bounds import Sizes, name_some
 from pymc_microcluster.samplers.assignment._min_cost_flow import (
@@ -39,6 +40,23 @@ def have_weight(sizes: Sizes, counts: np.ndarray) -> np.ndarray:
     """Tell for each cluster whether it may have the size in ``counts``."""
     weights = sizes.log_weights[np.arange(counts.size), np.minimum(counts, sizes.upper)]
     return (counts <= sizes.upper) & (weights > -np.inf)
+
+
+@kernel
+def is_legal(table: np.ndarray, sizes: Sizes, labels: np.ndarray) -> bool:
+    """Tell whether the table and the sizes give these labels any weight."""
+    counts = np.empty(table.shape[1], np.int64)
+    for cluster in range(len(counts)):
+        counts[cluster] = 0
+    for item in range(len(labels)):
+        if not (0 <= labels[item] < len(counts) and table[item, labels[item]] > -np.inf):
+            return False
+        counts[labels[item]] += 1
+    for cluster in range(len(counts)):
+        size = counts[cluster]
+        if size > sizes.upper[cluster] or sizes.log_weights[cluster, size] == -np.inf:
+            return False
+    return True
 
 
 def optimal_labels(

@@ -3,6 +3,8 @@
 This is the sampler of Klami and Jitta (2016), applied to a table with prices.
 """
 
+import math
+
 import numpy as np
 
 from pymc_microcluster._numba._jit import kernel
@@ -56,9 +58,14 @@ def draw_by_rejection(
     return 0
 
 
+@kernel
 def guess_acceptance(variance: np.ndarray, prices: np.ndarray, sizes: Sizes) -> float:
     """Guess the share of tries that succeed, from the variance of each size and its window."""
-    window = np.minimum(sizes.upper - sizes.lower + 1, 1 + 1 / (np.abs(prices) + 1e-12))
-    shares = np.minimum(window / np.sqrt(2 * np.pi * np.maximum(variance, 1e-12)), 1)
+    product, least = 1.0, 1.0
+    for cluster in range(len(prices)):
+        width = sizes.upper[cluster] - sizes.lower[cluster]
+        window = 1 + min(width, 1 / (abs(prices[cluster]) + 1e-12))
+        share = min(window / math.sqrt(2 * np.pi * max(variance[cluster], 1e-12)), 1.0)
+        product, least = product * share, min(least, share)
     # The sizes add up to n, so one of them comes free.
-    return float(shares.prod() / shares.min())
+    return product / least

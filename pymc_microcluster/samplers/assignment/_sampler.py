@@ -17,7 +17,7 @@ from pymc_microcluster.samplers.assignment._cycles import (
 from pymc_microcluster.samplers.assignment._dynamic_program import Lattice, draw_from_lattice
 from pymc_microcluster.samplers.assignment._feasibility import (
     check_table,
-    have_weight,
+    is_legal,
     legal_assignment,
 )
 from pymc_microcluster.samplers.assignment._hybrid import hybrid_sweep
@@ -173,11 +173,7 @@ class AssignmentSampler:
                 f"A table of shape {table.shape} does not fit {self.sizes.lower.size} clusters "
                 f"and {labels.dtype} labels of shape {labels.shape}."
             )
-        if not (
-            0 <= labels.min() <= labels.max() < k
-            and have_weight(self.sizes, np.bincount(labels, minlength=k)).all()
-            and table[np.arange(n), labels].min() > -np.inf
-        ):
+        if not is_legal(table, self.sizes, labels):
             labels[:] = legal_assignment(table, self.sizes)
         return table
 

@@ -8,7 +8,12 @@ import numpy as np
 
 from pymc_microcluster.samplers.rules._solve import nearby_labels
 from pymc_microcluster.workflows._sampling import Sampling, run_chains
-from pymc_microcluster.workflows.groups._mixture import Mixture, MixtureParameters, below_diagonal
+from pymc_microcluster.workflows.groups._mixture import (
+    Mixture,
+    MixtureParameters,
+    below_diagonal,
+    cholesky,
+)
 from pymc_microcluster.workflows.groups._problem import GroupsProblem
 from pymc_microcluster.workflows.groups._sampler import GroupSampler, Target
 from pymc_microcluster.workflows.groups._starts import (
@@ -124,7 +129,7 @@ def model_variables(parameters: MixtureParameters, mixture: Mixture) -> dict[str
     means, precision, shares = parameters
     variables = {"mu": means} if means.size else {}
     if means.size and mixture.covariance == "tied":
-        root = np.linalg.cholesky(precision)
+        root = cholesky(precision)
         variables["root_squares"] = root.diagonal() ** 2
         variables["root_lower"] = root[below_diagonal(len(root))]
     elif means.size:

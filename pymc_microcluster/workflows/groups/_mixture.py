@@ -4,9 +4,11 @@ Numeric columns are centred and of about unit scale, which the constant priors h
 """
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pymc_microcluster._numba._jit import kernel
 
@@ -113,9 +115,9 @@ class Mixture:
         """Return the log-likelihood of all rows, without its powers of 2π."""
         means, precision, shares = parameters
         if self.covariance == "tied":
-            residuals = self._completed(None, parameters, labels) - means[labels]
-            total = len(labels) * np.linalg.slogdet(precision)[1] / 2
-            total -= ((residuals.T @ residuals) * precision).sum() / 2
+            residuals = self._completed(None, parameters, labels) - means.take(labels, axis=0)
+            total = len(labels) * np.log(cholesky(precision).diagonal()).sum()
+            total -= np.vdot(residuals.T @ residuals, precision) / 2
             for rows, columns in self.holes:
                 factor, _ = self._missing_block(rows, columns, precision)
                 total -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
@@ -142,15 +144,16 @@ class Mixture:
         precision, d = current.precision, numbers.shape[1]
         if tied:
             # The prior of a mean is round, so the axes of the covariance are independent.
-            precision, axes = np.linalg.eigh(precision)
+            precision, axes = _solved(*lapack.dsyevd(precision))
             sums = sums @ axes
         certainty = counts * precision + MEAN_SCALE**-2
         noise = 0.0 if rng is None else rng.standard_normal(sums.shape)
         means = sums * precision / certainty + noise / np.sqrt(certainty)
         if tied:
             means = means @ axes.T
-            residuals = numbers - means[labels]
-            scatter = residuals.T @ residuals + TIED_SCALE * np.eye(d)
+            residuals = numbers - means.take(labels, axis=0)
+            scatter = residuals.T @ residuals
+            scatter.flat[:: d + 1] += TIED_SCALE
             precision = _wishart(rng, d + EXTRA_DEGREES + len(labels), scatter)
         else:
             scatter = np.maximum(squares - 2 * means * sums + counts * means**2, 0)
@@ -158,6 +161,8 @@ class Mixture:
                 counts, scatter = counts.sum(), scatter.sum()
             rate = VARIANCE_SCALE[self.covariance] + scatter / 2
             precision = np.asarray(_gamma(rng, VARIANCE_SHAPE + counts / 2) / rate)
+        if not self.n_levels:
+            return MixtureParameters(means, precision, [])
         pairs = zip(self.level_weights, self.level_counts(labels), strict=True)
         # A draw with a tiny shape can round to zero, and its logarithm is needed.
         weights = [_gamma(rng, weight + counts) + 1e-300 for weight, counts in pairs]
@@ -233,8 +238,8 @@ class Mixture:
     ) -> np.ndarray:
         """Fill in the missing numbers from their conditional normal distribution."""
         numbers = self.filled.copy() if self.holes else self.filled
-        weighted = parameters.means @ parameters.precision
         for rows, columns in self.holes:
+            weighted = parameters.means @ parameters.precision
             factor, pull = self._missing_block(rows, columns, parameters.precision)
             shift = weighted[labels[rows, None], columns] - pull
             whitened = np.linalg.solve(factor, shift[:, :, None])
@@ -255,13 +260,33 @@ def _gamma(rng: np.random.Generator | None, shape: np.ndarray) -> np.ndarray:
 
 def _wishart(rng: np.random.Generator | None, degrees: int, scatter: np.ndarray) -> np.ndarray:
     """Draw a precision whose mean is ``degrees`` over ``scatter``, by Bartlett's decomposition."""
-    d = len(scatter)
-    root = np.sqrt(degrees) * np.eye(d)
-    if rng is not None:
-        root = rng.standard_normal((d, d)) * below_diagonal(d)
-        root.flat[:: d + 1] = np.sqrt(rng.chisquare(degrees - np.arange(d)))
-    root = np.linalg.solve(np.linalg.cholesky(scatter).T, root)
+    root = np.zeros_like(scatter)
+    if rng is None:
+        root.flat[:: len(root) + 1] = degrees**0.5
+    else:
+        _fill_bartlett(rng, degrees, root)
+    [root] = _solved(*lapack.dtrtrs(cholesky(scatter), root, lower=True, trans=1))
     return root @ root.T
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Return the lower factor. On a small matrix, NumPy's checks take several times as long."""
+    return _solved(*lapack.dpotrf(matrix, lower=True))[0]
+
+
+def _solved(*results: Any) -> tuple[np.ndarray, ...]:
+    """Return what a routine of LAPACK has worked out, without the status that comes last."""
+    if results[-1]:
+        raise np.linalg.LinAlgError("The covariance of the columns is singular.")
+    return results[:-1]
+
+
+@kernel
+def _fill_bartlett(rng: np.random.Generator, degrees: int, root: np.ndarray) -> None:
+    for row in range(len(root)):
+        root[row, row] = math.sqrt(2.0 * rng.standard_gamma((degrees - row) / 2))
+        for column in range(row):
+            root[row, column] = rng.standard_normal()
 
 
 @kernel
