@@ -40,9 +40,9 @@ def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
     return float(np.median([timed(function)[1] for _ in range(repeats)]))
 
 
-def peak_gigabytes(*, children: bool = False) -> float:
-    """Return the peak resident memory of this process, or of its largest finished child."""
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF)
+def peak_gigabytes() -> float:
+    """Return the peak resident memory of this process."""
+    usage = resource.getrusage(resource.RUSAGE_SELF)
     return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 

@@ -103,8 +103,7 @@ def scale(shrink: int) -> None:
                 "n": n,
                 "best_assignment (s)": flow_seconds,
                 "form_groups (s)": seconds,
-                "peak GB, main process": peak_gigabytes(),
-                "peak GB, each worker": peak_gigabytes(children=True),
+                "peak GB": peak_gigabytes(),
                 "mean square": sum_of_squares(points, result.labels) / n,
             }
         )

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import pymc_microcluster as pmc
+from pymc_microcluster.samplers.moves import _crowded
 from pymc_microcluster.workflows.rounds import _loop
 from tests.linkage.runs import QUICK, assert_same, before_round
 
@@ -75,6 +76,15 @@ def test_a_finished_run_is_reused_shortened_and_extended(finished, saved):
     assert_same(run(checkpoint=saved, draws=12), run(draws=12))
     assert saved.read_bytes() == content
     assert_same(run(checkpoint=saved, draws=25), run(draws=25))
+
+
+def test_groups_of_records_resume_with_their_schedule(tmp_path, monkeypatch):
+    monkeypatch.setattr(_crowded, "_FEW_ALONE", np.inf)
+    options = {"block_on": None, "sweeps": 1, "checkpoint": tmp_path / "run.npz"}
+    run(draws=10, **options)
+    with np.load(options["checkpoint"]) as stored:
+        assert len(stored["shard0/chain0/group_activity"]) > 200
+    assert_same(run(**options), run(**options | {"checkpoint": None}))
 
 
 def test_a_failed_write_keeps_the_old_file_and_the_result(saved, monkeypatch):
