@@ -33,8 +33,9 @@ _COMPANIONS, _FRIENDS, _NEARBY = 0.06, 0.15, 0.7
 class RuleSampler:
     """Markov kernels for a table, size weights, balance and ties, among the labels that are legal.
 
-    ``other`` is a further empty scorer that knows :func:`score_swap`. ``nearby`` lists for each
-    item some others that it is worth swapping with, and then replaces the table as a guide.
+    ``nearby`` lists for each item some others that it is worth swapping with, and then replaces the
+    table as a guide. Only with it does ``other`` count, a further empty scorer that knows
+    :func:`score_swap`.
 
     Attributes
     ----------
@@ -58,10 +59,12 @@ class RuleSampler:
         self._ties = tie_scorer(ties, rules.n)
         hard = link_scorer(rules.links), quota_scorer(rules.quotas)
         terms = Terms(*hard, self._balance, self._ties, other)
-        self._chain = Chain(np.random.default_rng(0), rules.n, rules.k, terms)
         self._is_guided = nearby is None and len(rules.leaders) > _FEW_UNITS and rules.k > 1
         self._sizes: tuple[np.ndarray, Weights] | None = None
         self._swaps = self._plan_swaps(terms, ties, nearby)
+        # Every term but the links asks for swaps. Calling idle ones would triple a block's time.
+        scorer = terms if self._swaps.tries or balance is not None else terms.links
+        self._chain = Chain(np.random.default_rng(0), rules.n, rules.k, scorer)
 
     def _plan_swaps(self, terms: Terms, ties: Ties, nearby: np.ndarray | None) -> Swaps:
         rules, unit = self.rules, self.rules.links.unit
