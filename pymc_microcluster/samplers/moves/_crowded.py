@@ -36,7 +36,7 @@ def is_crowded(visits: Visits) -> bool:
     """Tell from what tuning has learned whether few items are alone."""
     references = visits.items.references
     alone = np.count_nonzero((references < 0) | (references == np.arange(len(references))))
-    return alone + _SOME_MORE < _FEW_ALONE * len(references)
+    return bool(alone + _SOME_MORE < _FEW_ALONE * len(references))
 
 
 def sweep_crowded(

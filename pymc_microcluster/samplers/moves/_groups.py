@@ -42,7 +42,9 @@ def find_groups(pairs: np.ndarray, log_odds: Callable[[np.ndarray], np.ndarray],
     quiet = graph[np.diff(graph.indptr) <= _BUSIEST]
     pairs = np.column_stack(scipy.sparse.triu(graph + quiet.T @ quiet, 1).coords).astype(np.int64)
     odds = log_odds(pairs)
-    costs = scipy.sparse.coo_array((1 + odds.max(initial=0) - odds, tuple(pairs.T)), (n, n))
+    # Older versions of SciPy find a spanning tree only under indices of 32 bits.
+    ends = tuple(pairs.T.astype(np.int32))
+    costs = scipy.sparse.coo_array((1 + odds.max(initial=0) - odds, ends), (n, n))
     tree = scipy.sparse.csgraph.minimum_spanning_tree(costs).tocoo()
     edges = np.column_stack(tree.coords).astype(np.int64)[np.argsort(tree.data, kind="stable")]
     ties = list(zip(*edges.T.tolist(), (log_odds(edges) > _FIRM).tolist(), strict=True))
